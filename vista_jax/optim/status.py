@@ -1,0 +1,53 @@
+"""How a solve ended."""
+
+from __future__ import annotations
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The code in a result's `status`. `Status(int(code)).message` explains it."""
+
+    CONVERGED = 0
+    MAX_ITERATIONS = 1
+    PRECISION = 2
+    NOT_FINITE = 3
+    RUNAWAY = 4
+    SUPPORT_LIMIT = 5
+    COLLAPSED = 6
+    NOT_REACHED = 7
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "Converged.",
+    Status.MAX_ITERATIONS: (
+        "The solver ran out of iterations. Raise `max_iterations` or tau, and check that the data "
+        "identify the model. In float32, try float64."
+    ),
+    Status.PRECISION: (
+        "Progress stopped short of a stationary point, because precision ran out or the loss is "
+        "not smooth. Use float64: jax.config.update('jax_enable_x64', True)."
+    ),
+    Status.NOT_FINITE: (
+        "The objective is not finite. Look for missing or impossible values in the data, and for a "
+        "tau that is not positive. If the counts are huge, use float64."
+    ),
+    Status.RUNAWAY: (
+        "Lambda runs away to zero or infinity under this hyperprior, so the objective has no "
+        "minimum. Use a proper hyperprior, such as the default HalfCauchy(1)."
+    ),
+    Status.SUPPORT_LIMIT: (
+        "The support reached its limit: `max_support`, or half the observations if there are few "
+        "for so many candidates. Use a larger tau, or raise `max_support`."
+    ),
+    Status.COLLAPSED: (
+        "A scale or variance collapsed to zero, so the model has no joint mode. Use method='sbl', "
+        "which averages over the other latent variables."
+    ),
+    Status.NOT_REACHED: "Not solved: the path stopped at an earlier point, whose values these repeat.",
+}
