@@ -1,0 +1,1 @@
+"""The MAP and variational objectives, the path, selection, intervals and results."""

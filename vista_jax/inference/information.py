@@ -1,0 +1,99 @@
+"""The Hessian on the support, which gives calibrated intervals and the search's moves."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from vista_jax.inference.objective import Misfit
+from vista_jax.optim.newton import Variables
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int
+
+_MAX_RIDGES = 12
+
+
+class Information(NamedTuple):
+    """The covariance of the free coordinates: those that are unpenalised or nonzero.
+
+    Attributes:
+        free: Their positions, padded with the number of coordinates.
+        root: A matrix whose product with its transpose is their covariance. Padding is zero.
+        coupling: `root.T @ H[free, :]`, for the coordinates at `columns`.
+        columns: The positions of the working set.
+    """
+
+    free: Int[Array, " slots"]
+    root: Float[Array, "slots slots"]
+    coupling: Float[Array, "slots working"]
+    columns: Int[Array, " working"]
+
+
+def _hessian_rows(misfit: Misfit, point: Variables, free: Array, count: Array) -> Array:
+    """Returns the derivative of the gradient along each of the first `count` free locations."""
+    stacked = jnp.stack(jax.tree.leaves(point))
+    gradient = jax.grad(lambda rows: misfit(Variables(*rows)))
+    _, hessian_times = jax.linearize(lambda x: gradient(stacked.at[0].set(x)), point.location)
+    # Taking rows in batches makes the cost follow the support, and not the capacity.
+    batch = min(free.size, 8 if free.size <= 64 else 16)
+
+    def fill(index: Array, rows: Array) -> Array:
+        first = jnp.minimum(index * batch, free.size - batch)
+        directions = jax.nn.one_hot(
+            jax.lax.dynamic_slice_in_dim(free, first, batch), stacked.shape[1], dtype=rows.dtype
+        )
+        return jax.lax.dynamic_update_slice_in_dim(
+            rows, jax.vmap(hessian_times)(directions), first, 0
+        )
+
+    return jax.lax.fori_loop(
+        0, (count + batch - 1) // batch, fill, jnp.zeros((free.size, *stacked.shape), stacked.dtype)
+    )
+
+
+def _covariance_root(plain: Array, correction: Array, used: Array) -> Array:
+    """Factors the inverse of `plain - correction`; failing that, of `plain` with a growing ridge."""
+    identity, diagonal = jnp.eye(used.size, dtype=plain.dtype), jnp.abs(jnp.diag(plain))
+    scale = jnp.where(
+        used, jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, jnp.finfo(plain.dtype).eps)), 0
+    )
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        tries = carry[1]
+        ridge = jnp.where(
+            tries > 0, jnp.finfo(plain.dtype).eps * 100 ** tries.astype(plain.dtype), 0
+        )
+        matrix = (plain - (tries == 0) * correction) * scale * scale[:, None]
+        return jnp.linalg.cholesky(matrix + identity * (ridge + ~used)), tries + 1
+
+    factor, _ = jax.lax.while_loop(
+        lambda c: jnp.isnan(c[0][-1, -1]) & (c[1] < _MAX_RIDGES),
+        attempt,
+        (identity * jnp.nan, jnp.array(0)),
+    )
+    return scale[:, None] * solve_triangular(factor, identity, lower=True).T
+
+
+def information(
+    misfit: Misfit, point: Variables, is_free: Array, slots: int, wanted: Array
+) -> Information:
+    """Inverts the misfit's Hessian in the free locations, with the factors' scales responding.
+
+    This is linear response. A factor's objective has curvature 2 in its own log scale, so letting
+    the scales follow the locations takes `B @ B.T / 2` from the Hessian, with `B` their mixed
+    derivatives. That term is small in a GLM, but it is what widens a variance's interval to the
+    right size in a hierarchical model. If `wanted` is false, nothing is computed.
+    """
+    size = point.location.size
+    free = jnp.flatnonzero(is_free & wanted, size=slots, fill_value=size).astype(jnp.int32)
+    used = free < size
+    rows = _hessian_rows(misfit, point, free, jnp.sum(used))
+    plain = jnp.take(rows[:, 0], free, axis=1, mode="fill", fill_value=0)
+    correction = jnp.zeros_like(plain) if point.log_width is None else rows[:, 1] @ rows[:, 1].T / 2
+    root = _covariance_root(plain, correction, used)
+    return Information(free, root, root.T @ rows[:, 0], jnp.arange(size, dtype=jnp.int32))

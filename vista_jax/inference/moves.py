@@ -1,0 +1,122 @@
+"""The extended BIC, and the single changes to a support that promise to lower it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from vista_jax.inference.information import Information
+from vista_jax.inference.levels import typical_factor
+from vista_jax.inference.settings import Settings, sample_size
+from vista_jax.inference.solver import State, active
+from vista_jax.models.problem import Problem, Sparsity
+
+# Below a squared score of 4 the penalty has no nonzero stationary point, so a term cannot be held.
+_HOLDABLE = 4.5
+# Wald's statistic can overstate what a drop costs, so drops are tried up to this multiple.
+_DROP_MARGIN = 1.5
+# A new term starts at most this many standard errors out: past the barrier, short of overflow.
+_LONGEST_ENTRY = 10.0
+# A candidate that the support explains almost wholly is a duplicate, and its score is rounding.
+_LEAST_NOVELTY = 1e-4
+
+
+class Node(NamedTuple):
+    """A solved support, and its extended BIC."""
+
+    state: State
+    known: Information
+    score: Array
+
+
+class Move(NamedTuple):
+    """A term to drop or to add.
+
+    Attributes:
+        members: Its coordinates; none if no move is left to try.
+        adds: Whether it is added.
+        promising: Whether the quadratic model says that the extended BIC will fall.
+        location: Where to start the solve.
+    """
+
+    members: Array
+    adds: Array
+    promising: Array
+    location: Array
+
+
+def prices(problem: Problem, settings: Settings) -> Array:
+    """Returns each coordinate's price: `log(N)`, and its share of its group's `2*gamma*log(G)`.
+
+    `G` counts the groups. A penalty factor multiplies the score that a term needs to enter, so it
+    multiplies the price by its square.
+    """
+    sparsity = problem.sparsity
+    members = sparsity.groups.size(sparsity.factor)
+    groups = jnp.maximum(jnp.sum(sparsity.penalised / members), 1)
+    price = jnp.log(sample_size(problem)) + 2 * settings.gamma * jnp.log(groups) / members
+    return (price * (sparsity.factor / typical_factor(sparsity)) ** 2).astype(members.dtype)
+
+
+def extended_bic(problem: Problem, price: Array, state: State) -> Array:
+    """Returns twice the misfit plus the prices, which rise as the support nears the sample size."""
+    support, count = active(problem.sparsity, state), sample_size(problem)
+    crowding = jnp.where(
+        jnp.isnan(problem.num_observations), 1, count / jnp.maximum(count - jnp.sum(support), 1)
+    )
+    score = 2 * state.survey.smooth + crowding.astype(price.dtype) * jnp.sum(price * support)
+    return jnp.where(jnp.isfinite(state.survey.value), score, jnp.inf)
+
+
+def scores_if_dropped(sparsity: Sparsity, node: Node) -> Array:
+    """Returns minus the gradient that each free group would have, were it alone held at zero."""
+    free, root = node.known.free, node.known.root
+    location = node.state.point.location
+    values, used = jnp.take(location, free, mode="fill", fill_value=0), free < location.size
+    if sparsity.groups.labels is None:
+        pull = values / jnp.where(used, jnp.sum(root**2, axis=1), 1)
+    else:
+        labels = jnp.take(sparsity.groups.labels, free, mode="fill", fill_value=-1)
+        pull = jnp.linalg.solve(
+            (root @ root.T) * (labels == labels[:, None]) + jnp.diag(~used), values
+        )
+    return jnp.zeros_like(location).at[free].set(pull, mode="drop")
+
+
+def propose(sparsity: Sparsity, price: Array, node: Node, tried: Array) -> Move:
+    """Returns the weakest term if it may not pay its price, and else the strongest candidate.
+
+    Both are judged with the rest of the support free to adjust: by Wald's test, and the score test.
+    """
+    groups, known, seen = sparsity.groups, node.known, node.state.survey
+    location, support = node.state.point.location, active(sparsity, node.state)
+    price = jnp.where(sparsity.penalised, price, 1)
+
+    pull = scores_if_dropped(sparsity, node)
+    worth = jnp.where(support & ~tried, groups.mean(pull * location) / price, jnp.inf)
+    drops = jnp.min(worth) < _DROP_MARGIN
+
+    # Outside the working set nothing is taken as explained, which can only understate a gain.
+    explained = jnp.zeros_like(location).at[known.columns].set(jnp.sum(known.coupling**2, axis=0))
+    novelty = jnp.maximum(seen.curvature - explained, _LEAST_NOVELTY * seen.curvature)
+    # The free coordinates' gradients balance the penalty and are not zero, so they count too.
+    whitened = known.root.T @ jnp.take(seen.gradient, known.free, mode="fill", fill_value=0)
+    gradient = seen.gradient.at[known.columns].add(-whitened @ known.coupling)
+    squared_score = groups.mean(gradient**2 / novelty)
+    candidate = (
+        sparsity.penalised & ~support & ~tried & (squared_score > jnp.minimum(_HOLDABLE, price))
+    )
+    gain = jnp.where(candidate, groups.size(price) * (squared_score - price), -jnp.inf)
+
+    best = jnp.where(drops, jnp.argmin(worth), jnp.argmax(gain))
+    members = groups.any(jnp.arange(location.size) == best) & (drops | candidate[best])
+    entry = -gradient / novelty * jnp.minimum(1, _LONGEST_ENTRY / jnp.sqrt(squared_score[best]))
+    entry = jnp.where(members & ~drops, entry, 0)
+    released = jnp.take(jnp.where(members & drops, pull, 0), known.free, mode="fill", fill_value=0)
+    response = known.root @ (known.coupling @ entry[known.columns] + known.root.T @ released)
+    moved = jnp.where(
+        members & drops, 0, (location + entry).at[known.free].add(-response, mode="drop")
+    )
+    return Move(members, ~drops, jnp.where(drops, worth[best] < 1, gain[best] > 0), moved)

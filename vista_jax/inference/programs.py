@@ -1,0 +1,100 @@
+"""The compiled programs behind `fit` and `path`."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vista_jax.inference.information import Information
+from vista_jax.inference.levels import level_of, root_curvature
+from vista_jax.inference.objective import Misfit, reported_objective
+from vista_jax.inference.paths import calibrated_path, given_path
+from vista_jax.inference.posterior import Posterior
+from vista_jax.inference.results import Fit, Path
+from vista_jax.inference.search import search_support
+from vista_jax.inference.settings import Settings
+from vista_jax.inference.solver import State
+from vista_jax.inference.validation import cross_validate
+from vista_jax.models.problem import Problem
+from vista_jax.models.sites import unflatten
+from vista_jax.optim.status import Status
+
+
+def _program(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Compiles a function at full matrix precision, which accelerators lower by default."""
+
+    def compile_(function: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(function)
+        def precise(problem: Problem, settings: Settings, **arguments: Any) -> Any:
+            with jax.default_matmul_precision("highest"):
+                return function(problem, settings.with_draws(problem), **arguments)
+
+        return jax.jit(precise, static_argnames=static)
+
+    return compile_
+
+
+def _fields(
+    problem: Problem, settings: Settings, state: State, known: Information
+) -> dict[str, Any]:
+    """Returns the fields of a result that differ from one point of a path to the next."""
+    sparsity, point, seen, readout = problem.sparsity, state.point, state.survey, problem.readout
+    sd = Misfit(problem, None, sparsity.penalised, state.wide).sd(point)
+    lam = unflatten(problem.sites, jnp.where(sparsity.penalised, seen.lam, 0))
+    ratio = state.tau / root_curvature(sparsity, jnp.maximum(seen.curvature, state.floor))
+    # Data that could not be checked under `jit` must not give a number that looks like an estimate.
+    location = jnp.where(state.status == Status.NOT_FINITE, jnp.nan, point.location)
+    return {
+        "params": readout.constrain(readout.affine(location)),
+        "tau": state.tau,
+        "level": level_of(ratio, settings.variational, settings.hyperprior),
+        "lam": {site.name: lam[site.name] for site in problem.sites if site.sparse},
+        "objective": reported_objective(problem, settings, point, seen.smooth, state.tau, seen.lam),
+        "iterations": state.iterations,
+        "status": state.status,
+        "converged": state.status == Status.CONVERGED,
+        "posterior": Posterior(location, sd, sparsity.penalised, known.free, known.root),
+    }
+
+
+def _shared(problem: Problem, settings: Settings) -> dict[str, Any]:
+    method = "sbl" if settings.variational else "map"
+    return {"readout": problem.readout, "predictor": problem.predictor, "method": method}
+
+
+@_program("folds")
+def automatic_fit(problem: Problem, settings: Settings, *, folds: int | None) -> Fit:
+    """Chooses tau by extended BIC, or by cross-validation if there are folds."""
+    if folds is None:
+        state, known, _ = search_support(problem.prepare(), settings)
+    else:
+        state, known = cross_validate(problem, settings, folds)
+    return Fit(**_fields(problem, settings, state, known), **_shared(problem, settings))
+
+
+@_program("num", "tick")
+def solve_path(
+    problem: Problem,
+    settings: Settings,
+    *,
+    taus: Array | None,
+    num: int,
+    tick: Callable[[Array], None] | None,
+) -> Path:
+    """Solves the given taus, or `num` levels. `tick` is called on the host after each solve."""
+
+    def record(state: State, known: Information) -> dict[str, Any]:
+        if tick is not None:
+            jax.debug.callback(tick, state.iterations)
+        return _fields(problem, settings, state, known)
+
+    if taus is None:
+        points = calibrated_path(problem.prepare(), settings, num, record)
+    else:
+        points = given_path(problem.prepare(), settings, taus.astype(problem.start.dtype), record)
+    return Path(**points, **_shared(problem, settings))

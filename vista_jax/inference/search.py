@@ -1,0 +1,213 @@
+"""Choosing the support and tau by extended BIC.
+
+The search holds the coefficients as points, so that thousands of zeros do not add their variances
+to the noise, while any other latent variables keep their factors. It walks down a path, takes the
+best support, and tries dropping and adding terms. It ends with a solve of the paper's objective at
+a tau that holds the rest at zero. All of this is one loop around one call of the solver, because
+each further call would be compiled again.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vista_jax.inference.levels import holding_tau, root_curvature, tau_per_error
+from vista_jax.inference.moves import Move, Node, extended_bic, prices, propose
+from vista_jax.inference.settings import Settings, sample_size
+from vista_jax.inference.solver import (
+    Aim,
+    State,
+    active,
+    blank_information,
+    first_state,
+    select,
+    solve_at,
+)
+from vista_jax.models.problem import Problem
+from vista_jax.optim.status import Status
+
+_EMPTY, _PATH, _MOVES, _FINAL, _DONE = range(5)
+
+# A residual of this many standard errors changes the extended BIC by far less than one.
+_SEARCH_TOLERANCE = 0.01
+# Each step of the path goes to this share of the strongest score that is still held at zero.
+_LEVEL_STEP = 0.85
+# The path ends at this share of the score that would pay a term's price, or this many prices
+# above the best score, whichever comes first.
+_LOWEST_LEVEL = 0.7
+_HOPELESS = 4.0
+# Terms added in a row without a new best. They let a true term in beside its proxy, to displace it.
+_PATIENCE = 2
+_IMPROVEMENT = 1e-2
+# The final tau exceeds the least that holds the zeros by this factor.
+_HOLD_MARGIN = 1.5
+# Each zero's factor adds about 2 / level**2 degrees of freedom of noise. At the final tau their
+# sum is at most this multiple of sqrt(N): under a fifth of a standard error of the noise scale.
+_NOISE_ALLOWANCE = 0.25
+
+
+class _Search(NamedTuple):
+    """The next solve (`phase`, `start`, `aim`, `move`), and what has been learnt so far."""
+
+    phase: Array
+    start: State
+    aim: Aim
+    move: Move
+    current: Node
+    best: Node
+    tried: Array
+    misses: Array
+    doubt: Array
+    steps: Array
+    iterations: Array
+
+
+def _final_tau(problem: Problem, settings: Settings, state: State) -> Array:
+    sparsity, seen, count = problem.sparsity, state.survey, sample_size(problem)
+    zeros = sparsity.penalised & ~active(sparsity, state)
+    squared_level = jnp.log(count) + 2 * settings.gamma * jnp.log(
+        jnp.maximum(jnp.sum(sparsity.penalised), 1)
+    )
+    if settings.variational:
+        squared_level = jnp.maximum(
+            squared_level, 2 * jnp.sum(zeros) / (_NOISE_ALLOWANCE * jnp.sqrt(count))
+        )
+    ratio = tau_per_error(
+        jnp.sqrt(squared_level).astype(state.tau.dtype), settings.variational, settings.hyperprior
+    )
+    curvature = jnp.maximum(seen.curvature, state.floor)
+    holding = holding_tau(
+        sparsity, seen.gradient, curvature, settings.variational, settings.hyperprior
+    )
+    return jnp.maximum(
+        ratio * root_curvature(sparsity, curvature), _HOLD_MARGIN * jnp.max(holding * zeros)
+    )
+
+
+def _learn(search: _Search, node: Node) -> _Search:
+    """Updates the best and current supports, and the record of moves, with a new solution."""
+    moving, move, status = search.phase == _MOVES, search.move, node.state.status
+    improved = (search.phase == _EMPTY) | (node.score < search.best.score - _IMPROVEMENT)
+    kept = ~moving | (node.score < search.current.score) | (move.adds & jnp.isfinite(node.score))
+    # After a drop that helps, the terms that remain deserve another look.
+    tried = search.tried & ~(kept & ~move.adds & (node.state.point.location != 0))
+    failed = moving & move.promising & (status != Status.CONVERGED)
+    return search._replace(
+        current=select(kept, node, search.current),
+        best=select(improved, node, search.best),
+        tried=moving & (move.members | (tried & ~improved)),
+        misses=jnp.where(improved | ~moving, 0, search.misses + move.adds),
+        doubt=jnp.where(improved, 0, jnp.where(failed, status, search.doubt)),
+    )
+
+
+def _plan(problem: Problem, settings: Settings, price: Array, search: _Search) -> _Search:
+    """Chooses the next solve."""
+    sparsity, last, best = problem.sparsity, search.current, search.best
+    seen, limit = last.state.survey, settings.max_support(problem)
+    support = active(sparsity, last.state)
+    errors = jnp.sqrt(price * sparsity.groups.mean(jnp.maximum(seen.curvature, last.state.floor)))
+    pressure = jnp.max(
+        jnp.where(sparsity.penalised & ~support, sparsity.groups.rms(seen.gradient) / errors, 0)
+    )
+    hopeless = last.score > best.score + _HOPELESS * jnp.max(price * support)
+    stuck = (
+        (search.phase == _PATH)
+        & jnp.all(support == active(sparsity, search.start))
+        & (last.state.status != 0)
+    )
+    on_path = (
+        (search.phase <= _PATH)
+        & (pressure > _LOWEST_LEVEL)
+        & ~hopeless
+        & ~stuck
+        & (jnp.sum(support) < limit)
+    )
+
+    current = select((search.phase <= _PATH) & ~on_path, best, last)
+    move = propose(sparsity, price, current, search.tried)
+    held = active(sparsity, current.state) ^ move.members
+    too_large = jnp.sum(held) > limit
+    moving = move.members.any() & ~too_large & ~(move.adds & (search.misses >= _PATIENCE))
+    alive = (
+        jnp.isfinite(best.score)
+        & (best.state.status != Status.RUNAWAY)
+        & (search.steps < 50 + 4 * settings.capacity)
+    )
+    phase = jnp.where(alive & on_path, _PATH, jnp.where(alive & moving, _MOVES, _FINAL))
+
+    level = jnp.where(on_path, _LEVEL_STEP * pressure, 1)
+    own = tau_per_error(level * jnp.sqrt(price), False, settings.hyperprior)
+    # A path step at most doubles the support, so that no flood passes between two scores.
+    room = jnp.minimum(limit, 2 * jnp.sum(support) + 8 * jnp.max(sparsity.groups.size(price)))
+    searching = search.aim._replace(
+        own=own,
+        allowed=on_path | held,
+        max_support=jnp.where(on_path, room, limit).astype(jnp.int32),
+    )
+    final = Aim.of(problem, settings, tau=_final_tau(problem, settings, best.state))
+    start = select(on_path, last.state, current.state.moved_to(move.location))
+    blocked = (phase == _FINAL) & too_large & move.promising & (current.score <= best.score)
+    return search._replace(
+        phase=phase,
+        start=select(phase == _FINAL, best.state, start),
+        aim=select(phase == _FINAL, final, searching),
+        move=move,
+        current=current,
+        doubt=jnp.where(blocked, int(Status.SUPPORT_LIMIT), search.doubt),
+    )
+
+
+def search_support(problem: Problem, settings: Settings) -> Node:
+    """Returns a stationary point of the paper's objective on the support of least extended BIC."""
+    price = prices(problem, settings)
+
+    def advance(search: _Search) -> _Search:
+        state, known = solve_at(problem, settings, search.start, search.aim)
+        state = select(search.phase == _EMPTY, state.with_floor(), state)
+        node = Node(state, known, extended_bic(problem, price, state))
+        planned, final = (
+            _plan(problem, settings, price, _learn(search, node)),
+            search.phase == _FINAL,
+        )
+        return planned._replace(
+            phase=jnp.where(final, _DONE, planned.phase),
+            current=select(final, node, planned.current),
+            doubt=jnp.where(final, search.doubt, planned.doubt),
+            steps=search.steps + 1,
+            iterations=search.iterations + state.iterations,
+        )
+
+    start, count = first_state(problem, settings), jnp.array(0, jnp.int32)
+    aim = Aim.of(
+        problem,
+        settings,
+        own=jnp.sqrt(price),
+        allowed=False,
+        point_valued=True,
+        tolerance=_SEARCH_TOLERANCE,
+    )
+    blank = Node(start, blank_information(problem, settings), start.tau * jnp.inf)
+    no_move = Move(aim.allowed, jnp.array(False), jnp.array(False), start.point.location)
+    first = _Search(
+        jnp.array(_EMPTY),
+        start,
+        aim,
+        no_move,
+        blank,
+        blank,
+        aim.allowed,
+        count,
+        count,
+        count,
+        count,
+    )
+    done = jax.lax.while_loop(lambda search: search.phase != _DONE, advance, first)
+    state = done.current.state
+    # A promising move that could not be solved leaves the support in doubt, and the status says so.
+    status = jnp.where(state.status == Status.CONVERGED, done.doubt, state.status)
+    return done.current._replace(state=state._replace(status=status, iterations=done.iterations))

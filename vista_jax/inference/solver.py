@@ -1,0 +1,322 @@
+"""One warm-started solve of a problem, on a working set where the problem offers one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vista_jax.inference.information import Information, information
+from vista_jax.inference.levels import resting_log_scale, root_curvature
+from vista_jax.inference.objective import Misfit
+from vista_jax.inference.settings import Settings
+from vista_jax.models.problem import Problem, Sparsity
+from vista_jax.models.sites import unflatten
+from vista_jax.optim.newton import Variables
+from vista_jax.optim.objective import Objective, Survey, survey
+from vista_jax.optim.solve import NEGLIGIBLE, RUNNING, Solved, solve
+from vista_jax.optim.status import Status
+from vista_jax.penalty.groups import Groups
+from vista_jax.penalty.hyperprior import runs_away
+
+# A working set holds the largest support, and this many candidates besides.
+_CANDIDATES = 56
+# Under separation the curvature vanishes as the fit improves. If tau followed it all the way down,
+# nothing would keep the coefficients finite, so it follows only to this share of the empty model's.
+_CURVATURE_FLOOR = 1 / 16
+
+
+class State(NamedTuple):
+    """A solution, with what the next solve needs for a warm start.
+
+    Attributes:
+        point: The locations and log widths.
+        wide: Which coordinates have a factor rather than a point.
+        tau: The strength of the penalty.
+        survey: The measurements at the point.
+        floor: The least curvature that tau follows.
+        iterations: The rounds that the solve took.
+        status: How it ended.
+    """
+
+    point: Variables
+    wide: Array
+    tau: Array
+    survey: Survey
+    floor: Array
+    iterations: Array
+    status: Array
+
+    def moved_to(self, location: Array) -> State:
+        """Returns a start with other locations."""
+        return self._replace(point=self.point._replace(location=location))
+
+    def with_floor(self) -> State:
+        """Takes this solution, of the empty model, as the reference for the curvature."""
+        return self._replace(floor=_CURVATURE_FLOOR * self.survey.curvature)
+
+
+class Aim(NamedTuple):
+    """What one solve is to reach. Every field is data, so one compiled solver serves them all.
+
+    Attributes:
+        tau: A given tau, used where `ratio` is zero.
+        ratio: If positive, tau is this multiple of the root mean curvature throughout the solve.
+        own: If positive, each coordinate instead has this multiple of its own root curvature.
+        allowed: Which zeros may enter.
+        point_valued: Whether the penalised coordinates go without a factor.
+        max_support: The most nonzero penalised coordinates.
+        tolerance: The largest residual, in standard errors.
+        informed: Whether to compute the `Information`.
+    """
+
+    tau: Array
+    ratio: Array
+    own: Array
+    allowed: Array
+    point_valued: Array
+    max_support: Array
+    tolerance: Array
+    informed: Array
+
+    @classmethod
+    def of(cls, problem: Problem, settings: Settings, **changes: Any) -> Aim:
+        """Returns a full-accuracy aim with the given fields changed, all in fixed types."""
+        zero, zeros = jnp.zeros((), problem.start.dtype), jnp.zeros_like(problem.start)
+        limit, tolerance = settings.max_support(problem), zero + settings.tolerance
+        base = cls(
+            zero, zero, zeros, zeros == 0, zero != 0, limit, tolerance.astype(zero.dtype), zero == 0
+        )
+        return cls(
+            *(
+                jnp.broadcast_to(jnp.asarray(changes.get(name, old), old.dtype), old.shape)
+                for name, old in base._asdict().items()
+            )
+        )
+
+
+def select(condition: Array, chosen: Any, other: Any) -> Any:
+    """Chooses between two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def active(sparsity: Sparsity, state: State) -> Array:
+    """Flags the penalised coordinates that are in the model."""
+    return sparsity.penalised & sparsity.groups.any(state.point.location != 0)
+
+
+def first_state(problem: Problem, settings: Settings) -> State:
+    """Returns the problem's start, with every penalised coordinate at zero."""
+    penalised = problem.sparsity.penalised
+    location = jnp.where(penalised, 0, problem.start)
+    zeros, zero = jnp.zeros_like(location), jnp.zeros((), location.dtype)
+    curvature, log_width = zeros + 1, None
+    if settings.variational:
+        curvature = jnp.abs(problem.curvature(unflatten(problem.sites, location), None, curvature))
+        curvature = jnp.where(curvature > 0, curvature, 1)
+        log_width = -jnp.log(4 + 4 * curvature) / 2  # Half a standard error, and at most a half.
+    seen = Survey(zero, zero, zeros + 1, zeros, curvature, zeros, zero)
+    count = jnp.array(0, jnp.int32)
+    return State(Variables(location, log_width), ~penalised, zero + 1, seen, zeros, count, count)
+
+
+def _tau(sparsity: Sparsity, aim: Aim, floor: Array, curvature: Array) -> Array:
+    return jnp.where(
+        aim.ratio > 0, aim.ratio * root_curvature(sparsity, jnp.maximum(curvature, floor)), aim.tau
+    )
+
+
+def _strength(sparsity: Sparsity, aim: Aim, floor: Array, tau: Array, curvature: Array) -> Array:
+    own = aim.own * jnp.sqrt(sparsity.groups.mean(jnp.maximum(curvature, floor)))
+    return jnp.where(aim.own > 0, own, tau * sparsity.factor * sparsity.unit)
+
+
+def _objective(
+    misfit: Misfit, groups: Groups, settings: Settings, aim: Aim, strength: Callable[[Array], Array]
+) -> Objective:
+    return Objective(
+        misfit,
+        misfit.curvature,
+        strength,
+        misfit.penalised,
+        aim.allowed,
+        misfit.wide,
+        groups,
+        settings.hyperprior,
+        aim.max_support,
+    )
+
+
+def _rest_widths(
+    problem: Problem, settings: Settings, state: State, strength: Array, wide: Array
+) -> State:
+    """Puts the zeros' widths, and any that were not in use, near their optimum."""
+    if state.point.log_width is None:
+        return state
+    sparsity, curvature = problem.sparsity, state.survey.curvature
+    resting = resting_log_scale(
+        jnp.where(sparsity.penalised, strength, 1), curvature, settings.hyperprior
+    )
+    kept = jnp.where(state.wide, state.point.log_width, -jnp.log(2 * curvature) / 2)
+    log_width = jnp.where(sparsity.penalised & ~active(sparsity, state), resting, kept)
+    return state._replace(point=state.point._replace(log_width=log_width), wide=wide)
+
+
+def _solve_view(
+    misfit: Misfit, sparsity: Sparsity, settings: Settings, aim: Aim, state: State, slots: int
+) -> tuple[Solved, Array, Information]:
+    """Solves a whole problem or a working set, and returns the tau at which it ended too."""
+
+    def strength(curvature: Array) -> Array:
+        return _strength(
+            sparsity, aim, state.floor, _tau(sparsity, aim, state.floor, curvature), curvature
+        )
+
+    objective = _objective(misfit, sparsity.groups, settings, aim, strength)
+    limit = jnp.where(runs_away(settings.hyperprior), 0, settings.max_iterations)
+    solved = solve(objective, state.point, state.survey.curvature, aim.tolerance, limit)
+    factors = sparsity.factor * sparsity.unit
+    reached = jnp.max(solved.tau) / jnp.max(factors)
+    tau = jnp.where(
+        (aim.ratio > 0) & (reached > 0), reached, jnp.where(aim.ratio > 0, aim.ratio, aim.tau)
+    )
+    free = ~sparsity.penalised | sparsity.groups.any(solved.point.location != 0)
+    return solved, tau, information(misfit, solved.point, free, slots, aim.informed)
+
+
+def _working_set(problem: Problem, state: State, aim: Aim, strength: Array, size: int) -> Array:
+    """Returns the free screenable coordinates, and the zeros nearest to entering."""
+    sparsity = problem.sparsity
+    pressure = (
+        aim.allowed
+        * sparsity.groups.rms(state.survey.gradient)
+        / jnp.where(strength > 0, strength, 1)
+    )
+    priority = jnp.where(
+        ~sparsity.penalised | active(sparsity, state), jnp.inf, jnp.nan_to_num(pressure)
+    )
+    priority = priority[: problem.num_screenable].astype(jnp.float32)  # Its top_k is much faster.
+    return jnp.sort(jax.lax.top_k(priority, size)[1])
+
+
+def _screened_round(
+    misfit: Misfit, settings: Settings, aim: Aim, state: State, strength: Array, slots: int
+) -> tuple[State, Information]:
+    """Solves on a working set, then checks stationarity in every coordinate."""
+    problem, sparsity = misfit.problem, misfit.problem.sparsity
+    size = problem.start.size
+    chosen = _working_set(problem, state, aim, strength, settings.capacity + _CANDIDATES)
+    index = jnp.concatenate([chosen, jnp.arange(problem.num_screenable, size, dtype=jnp.int32)])
+
+    def narrow(tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf[index] if leaf.ndim else leaf, tree)
+
+    part, part_aim, part_state = narrow((sparsity, aim, state))
+    if part.groups.labels is not None:
+        first = jax.ops.segment_min(jnp.arange(index.size), part.groups.labels, size)
+        part = Sparsity(part.factor, part.unit, Groups(first[part.groups.labels]))
+        whole = part.groups.size(part.factor) == sparsity.groups.size(sparsity.factor)[index]
+        part_aim = part_aim._replace(allowed=part_aim.allowed & whole)
+    # Tau follows the working set's curvature, from the value that all the coordinates give it.
+    unit = part_aim._replace(ratio=jnp.ones_like(aim.ratio))
+    whole_tau = _tau(sparsity, aim, state.floor, state.survey.curvature)
+    ratio = whole_tau / _tau(part, unit, part_state.floor, part_state.survey.curvature)
+    part_aim = part_aim._replace(ratio=jnp.where(aim.ratio > 0, ratio, 0))
+    restricted = Misfit(
+        problem.restrict(chosen, *misfit.moments(state.point)),
+        None,
+        part.penalised,
+        part_state.wide,
+    )
+    solved, tau, known = _solve_view(restricted, part, settings, part_aim, part_state, slots)
+
+    point = jax.tree.map(lambda full, new: full.at[index].set(new), state.point, solved.point)
+    curvature = misfit.curvature(point, state.survey.curvature)
+    strength = (
+        _strength(sparsity, aim, state.floor, tau, jnp.abs(curvature)).at[index].set(solved.tau)
+    )
+    objective = _objective(misfit, sparsity.groups, settings, aim, lambda _: strength)
+    seen, _ = survey(objective, point, strength, curvature)
+    residual, last = (jnp.maximum(s.residual, jnp.max(s.violation)) for s in (seen, state.survey))
+    iterations = state.iterations + solved.iterations
+    # Rounding differs between the whole problem and its part, and sets a floor under the residual.
+    settled = (residual <= aim.tolerance) | ((residual <= NEGLIGIBLE) & (residual > last / 2))
+    unsettled = jnp.where(iterations < settings.max_iterations, RUNNING, int(Status.MAX_ITERATIONS))
+    status = jnp.where((solved.status == Status.CONVERGED) & ~settled, unsettled, solved.status)
+    known = known._replace(
+        free=jnp.take(index, known.free, mode="fill", fill_value=size), columns=index
+    )
+    return State(
+        point, state.wide, tau, seen, state.floor, iterations, status.astype(jnp.int32)
+    ), known
+
+
+def num_slots(problem: Problem, settings: Settings) -> int:
+    """Returns the most coordinates that can be free."""
+    return settings.capacity + sum(site.size for site in problem.sites if not site.sparse)
+
+
+def _screens(problem: Problem, settings: Settings) -> bool:
+    # The widths of a group's members have no closed form, which those left out would need.
+    closed_form = problem.sparsity.groups.trivial or not settings.variational
+    return closed_form and problem.num_screenable > settings.capacity + _CANDIDATES
+
+
+def blank_information(problem: Problem, settings: Settings) -> Information:
+    """Returns an `Information` of the shapes that `solve_at` gives, with nothing free."""
+    size, slots, dtype = problem.start.size, num_slots(problem, settings), problem.start.dtype
+    working = (
+        size - problem.num_screenable + settings.capacity + _CANDIDATES
+        if _screens(problem, settings)
+        else size
+    )
+    return Information(
+        jnp.full(slots, size, jnp.int32),
+        jnp.zeros((slots, slots), dtype),
+        jnp.zeros((slots, working), dtype),
+        jnp.arange(working, dtype=jnp.int32),
+    )
+
+
+def solve_at(
+    problem: Problem, settings: Settings, state: State, aim: Aim
+) -> tuple[State, Information]:
+    """Finds a stationary point from a warm start, and the information there."""
+    sparsity, slots = problem.sparsity, num_slots(problem, settings)
+    wide = ~(sparsity.penalised & aim.point_valued)
+    misfit = Misfit(problem, settings.noise, sparsity.penalised, wide)
+
+    def advance(carry: tuple[State, Information]) -> tuple[State, Information]:
+        state, curvature = carry[0], carry[0].survey.curvature
+        tau = _tau(sparsity, aim, state.floor, curvature)
+        strength = _strength(sparsity, aim, state.floor, tau, curvature)
+        state = _rest_widths(problem, settings, state, strength, wide)
+        if _screens(problem, settings):
+            return _screened_round(misfit, settings, aim, state, strength, slots)
+        solved, tau, known = _solve_view(misfit, sparsity, settings, aim, state, slots)
+        return State(
+            solved.point, wide, tau, solved.survey, state.floor, solved.iterations, solved.status
+        ), known
+
+    fresh = state._replace(
+        survey=state.survey._replace(residual=jnp.full_like(state.tau, jnp.inf)),
+        iterations=jnp.array(0, jnp.int32),
+        status=jnp.array(RUNNING, jnp.int32),
+    )
+    initial = (fresh, blank_information(problem, settings))
+    if _screens(problem, settings):
+        state, known = jax.lax.while_loop(
+            lambda carry: carry[0].status == RUNNING, advance, initial
+        )
+    else:
+        state, known = advance(initial)
+    status = jnp.where(aim.max_support < 0, int(Status.SUPPORT_LIMIT), state.status)
+    if not settings.variational:
+        collapsed = problem.collapsed(unflatten(problem.sites, state.point.location))
+        status = jnp.where(collapsed & (status != Status.CONVERGED), int(Status.COLLAPSED), status)
+    return state._replace(
+        status=jnp.where(runs_away(settings.hyperprior), int(Status.RUNAWAY), status)
+    ), known

@@ -1,0 +1,62 @@
+"""Choosing tau by cross-validation, with the folds batched."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vista_jax.inference.information import Information
+from vista_jax.inference.paths import calibrated_path
+from vista_jax.inference.settings import Settings
+from vista_jax.inference.solver import Aim, State, solve_at
+from vista_jax.models.problem import Problem
+from vista_jax.models.sites import unflatten
+from vista_jax.optim.status import Status
+
+_LEVELS = 30
+# Below a level of 1 the penalty is nearly the lasso's, which predicts well when effects are dense.
+_LOWEST_LEVEL = 0.25
+
+
+def cross_validate(problem: Problem, settings: Settings, folds: int) -> tuple[State, Information]:
+    """Returns the whole data's solution at the level whose held-out loss is least."""
+    weights = problem.row_weights
+    # Rows of no weight go last, so that those which count are spread evenly over the folds.
+    lots = jax.random.uniform(
+        jax.random.fold_in(settings.random_key, 1), weights.shape, jnp.float32
+    )
+    fold_of_row = jnp.argsort(jnp.argsort(lots + (weights == 0))) % folds
+
+    def run(fold: Array) -> Any:
+        held_out = problem.reweight(weights * (fold_of_row == fold))
+
+        def record(state: State, _: Information) -> tuple[State, Array]:
+            return state, held_out.prediction_loss(unflatten(problem.sites, state.point.location))
+
+        training = problem.reweight(weights * (fold_of_row != fold)).prepare()
+        return calibrated_path(
+            training,
+            settings,
+            _LEVELS,
+            record,
+            lowest=_LOWEST_LEVEL,
+            informed=False,
+            axis_name="fold",
+        )
+
+    # The last run holds nothing out.
+    states, losses = jax.vmap(run, axis_name="fold")(jnp.arange(folds + 1))
+    loss = jnp.sum(losses[:-1], axis=0)
+    best = jnp.argmin(
+        jnp.where((states.status[-1] == Status.CONVERGED) & jnp.isfinite(loss), loss, jnp.inf)
+    )
+    state = jax.tree.map(lambda leaf: leaf[-1, best], states)
+    chosen, known = solve_at(
+        problem.prepare(), settings, state, Aim.of(problem, settings, tau=state.tau)
+    )
+    return chosen._replace(
+        iterations=chosen.iterations + jnp.sum(states.iterations[-1], dtype=jnp.int32)
+    ), known

@@ -1,0 +1,166 @@
+"""Design matrices with standardised columns, dense or sparse, behind one set of products."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vista_jax.models.sites import pytree, static
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int
+
+# A column whose spread is within this many rounding errors of its mean is constant.
+_CONSTANT_ULPS = 4
+
+
+class ColumnMoments(NamedTuple):
+    """What was subtracted from each column, and what it was then multiplied by: 0 if constant."""
+
+    centre: Any
+    inverse_scale: Any
+
+
+@pytree
+class Dense:
+    """A matrix stored by columns, so that a working set is a contiguous gather."""
+
+    columns: Float[Array, "columns rows"]
+    squares: Float[Array, "columns rows"] | None = None
+
+    def with_squares(self) -> Dense:
+        """Stores the squared entries, which would otherwise be formed in every product."""
+        return dataclasses.replace(self, squares=self.columns**2)
+
+    def dot(self, coef: Array) -> Array:
+        """Returns `X @ coef`."""
+        return jnp.tensordot(coef, self.columns, (0, 0)).T
+
+    def square_dot(self, variance: Array) -> Array:
+        """Returns `(X * X) @ variance`."""
+        return variance @ (self.columns**2 if self.squares is None else self.squares)
+
+    def square_sums(self, weights: Array) -> Array:
+        """Returns `weights @ (X * X)`."""
+        if self.squares is None:
+            return jnp.sum(self.columns**2 * weights, axis=1)
+        return self.squares @ weights
+
+    def take(self, chosen: Array) -> Dense:
+        """Returns the chosen columns."""
+        return Dense(jnp.take(self.columns, chosen, axis=0, mode="clip"))
+
+    def column(self, index: int) -> np.ndarray:
+        """Returns one column of a concrete matrix."""
+        return np.asarray(self.columns)[index]
+
+
+@pytree
+class Sparse:
+    """The matrix `S - centre`, where `S` is held as coordinates and the difference never formed."""
+
+    rows: Int[Array, " entries"]
+    cols: Int[Array, " entries"]
+    values: Float[Array, " entries"]
+    centre: Float[Array, " columns"]
+    num_rows: int = static()
+
+    def with_squares(self) -> Sparse:
+        """Returns itself: the squares are cheap to form."""
+        return self
+
+    def _gather(self, values: Array, coef: Array) -> Array:
+        return jax.ops.segment_sum((values * coef[self.cols].T).T, self.rows, self.num_rows)
+
+    def _square_values(self) -> Array:
+        return self.values * (self.values - 2 * self.centre[self.cols])
+
+    def dot(self, coef: Array) -> Array:
+        """Returns `X @ coef`."""
+        return self._gather(self.values, coef) - self.centre @ coef
+
+    def square_dot(self, variance: Array) -> Array:
+        """Returns `(X * X) @ variance`."""
+        return jnp.maximum(
+            self._gather(self._square_values(), variance) + self.centre**2 @ variance, 0
+        )
+
+    def square_sums(self, weights: Array) -> Array:
+        """Returns `weights @ (X * X)`."""
+        stored = jax.ops.segment_sum(
+            self._square_values() * weights[self.rows], self.cols, self.centre.size
+        )
+        return stored + self.centre**2 * jnp.sum(weights)
+
+    def take(self, chosen: Array) -> Dense:
+        """Returns the chosen columns, of which there are few, as a dense block."""
+        slot = jnp.full(self.centre.size, chosen.size).at[chosen].set(jnp.arange(chosen.size))
+        block = jnp.broadcast_to(-self.centre[chosen, None], (chosen.size, self.num_rows))
+        return Dense(block.at[slot[self.cols], self.rows].add(self.values, mode="drop"))
+
+    def column(self, index: int) -> np.ndarray:
+        """Returns one column of a concrete matrix."""
+        stored = np.asarray(self.cols) == index
+        entries = np.bincount(
+            np.asarray(self.rows)[stored], np.asarray(self.values)[stored], self.num_rows
+        )
+        return entries - np.asarray(self.centre)[index]
+
+
+class Triplets(NamedTuple):
+    """A sparse matrix as the user gave it, without repeated positions."""
+
+    rows: Any
+    cols: Any
+    values: Any
+    shape: tuple[int, int]
+
+
+def _inverse_scale(xp: Any, variance: Any, centre: Any, eps: float) -> Any:
+    sd = xp.sqrt(variance)
+    varies = ~(sd <= _CONSTANT_ULPS * eps * xp.abs(centre))
+    return xp.where(varies, 1 / xp.where(varies, sd, 1), 0)
+
+
+def standardise(
+    xp: Any, X: Any, weights: Any, centred: bool, dtype: Any
+) -> tuple[Dense | Sparse, ColumnMoments]:
+    """Gives each column a weighted mean square of one, after centring it if asked.
+
+    `xp` is NumPy for concrete data, which is then centred in float64, or `jax.numpy`.
+    """
+    share = weights / xp.sum(weights)
+    given = X.values.dtype if isinstance(X, Triplets) else X.dtype
+    eps = float(jnp.finfo(given if jnp.issubdtype(given, jnp.floating) else share.dtype).eps)
+    if isinstance(X, Triplets):
+
+        def totals(terms: Any) -> Any:
+            terms = terms * share[X.rows]
+            if xp is np:
+                return np.bincount(X.cols, terms, X.shape[1])
+            return jax.ops.segment_sum(terms, X.cols, X.shape[1])
+
+        centre = totals(X.values) * centred
+        absent = 1 - totals(1.0)
+        absent = xp.where(absent > 0.5 * xp.min(xp.where(share > 0, share, 1)), absent, 0)
+        centre = centre + centred * (absent == 0) * totals(X.values - centre[X.cols])
+        variance = totals((X.values - centre[X.cols]) ** 2) + absent * centre**2
+        inverse = _inverse_scale(xp, variance, centre, eps)
+        values, shift = (X.values * inverse[X.cols]).astype(dtype), (centre * inverse).astype(dtype)
+        design = Sparse(X.rows.astype(np.int32), X.cols.astype(np.int32), values, shift, X.shape[0])
+        return design, ColumnMoments(centre, inverse)
+    # Measured from a row that counts, a constant column is exactly zero, and a large offset is gone.
+    origin = X[xp.argmax(weights)].astype(share.dtype) * centred
+    columns = np.subtract(X.T, origin[:, None], order="C") if xp is np else X.T - origin[:, None]
+    centre = (columns @ share) * centred
+    columns -= centre[:, None]
+    inverse = _inverse_scale(
+        xp, xp.einsum("pn,pn,n->p", columns, columns, share), origin + centre, eps
+    )
+    columns *= inverse[:, None]
+    return Dense(columns.astype(dtype, copy=False)), ColumnMoments(origin + centre, inverse)

@@ -1,0 +1,151 @@
+"""The problem type: what the solver asks of a model, with a general answer to each question."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vista_jax.models.sites import Params, Readout, Site, flatten, pytree, unflatten
+from vista_jax.penalty.groups import Groups
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+# Up to this many coordinates the curvature is exact. Beyond it, coordinates share a probe.
+_MAX_PROBES = 128
+
+
+@pytree
+class Sparsity:
+    """How each coordinate is penalised: its tau is `tau * factor * unit`.
+
+    Attributes:
+        factor: The user's penalty factor, which is zero where there is no penalty.
+        unit: The size, in the units that tau refers to, of one unit of the coordinate.
+        groups: Coordinates that enter and leave together.
+    """
+
+    factor: Float[Array, " coordinates"]
+    unit: Float[Array, " coordinates"]
+    groups: Groups
+
+    @property
+    def penalised(self) -> Array:
+        """Which coordinates are penalised."""
+        return self.factor > 0
+
+
+class Moments(NamedTuple):
+    """The mean and standard deviation of each site's variational factor."""
+
+    mean: Params
+    sd: Params
+
+
+class Problem:
+    """A model together with its data. It is a pytree whose leaves are the data.
+
+    Build one with `glm`, `from_numpyro`, `from_loss` or `gravity`. A subclass supplies `readout`,
+    `sparsity`, `start`, `num_observations` and `misfit`. The other methods work for any model, and
+    a subclass overrides them where its structure offers something faster.
+
+    Attributes:
+        readout: The sites, and their map to the user's scale.
+        sparsity: How each coordinate is penalised.
+        start: Where the solver starts.
+        num_observations: The sample size in the extended BIC; NaN if it is unknown.
+    """
+
+    readout: Readout
+    sparsity: Sparsity
+    start: Array
+    num_observations: Array
+
+    @property
+    def sites(self) -> tuple[Site, ...]:
+        """The sites, in the order of the solver's vector."""
+        return self.readout.sites
+
+    def misfit(self, params: Params) -> Array:
+        """Returns minus the log joint density, without the sparse prior, on the solver's scale."""
+        raise NotImplementedError
+
+    @property
+    def uses_draws(self) -> bool:
+        """Whether `expected_misfit` reads its `noise`."""
+        return True
+
+    def expected_misfit(self, moments: Moments, noise: Params) -> Array:
+        """Returns the mean misfit under independent factors, given fixed draws of unit variance."""
+        draws = jax.tree.map(lambda mean, sd, z: mean + sd * z, *moments, noise)
+        return jnp.mean(jax.vmap(self.misfit)(draws))
+
+    def curvature(self, mean: Params, sd: Params | None, guess: Array) -> Array:
+        """Returns the diagonal of the misfit's Hessian, as one vector, given the last estimate."""
+        point = flatten(self.sites, mean)
+        _, hessian_times = jax.linearize(
+            jax.grad(lambda x: self.misfit(unflatten(self.sites, x))), point
+        )
+        probes = min(point.size, _MAX_PROBES)
+        owner = np.arange(point.size) % probes
+        # Random signs and the last estimate keep the coordinates of a probe from biasing each other.
+        length = np.random.default_rng(0).choice(
+            np.array([-1, 1], point.dtype), point.size
+        ) / jnp.sqrt(guess)
+        products = jax.vmap(hessian_times)(
+            jnp.where(owner == jnp.arange(probes)[:, None], length, 0)
+        )
+        return products[owner, np.arange(point.size)] / length
+
+    def prepare(self) -> Problem:
+        """Returns the problem with anything precomputed that every solve will reuse."""
+        return self
+
+    @property
+    def num_screenable(self) -> int:
+        """How many leading coordinates `restrict` can choose among."""
+        return 0
+
+    def restrict(self, chosen: Array, mean: Params, sd: Params | None) -> Problem:
+        """Returns the problem in the `chosen` screenable coordinates and all the other ones.
+
+        The screenable coordinates that are left out have a mean of zero, and keep their `sd`.
+        """
+        raise NotImplementedError
+
+    @property
+    def row_weights(self) -> Array:
+        """The weight of each row of data, for cross-validation."""
+        raise ValueError(
+            "select='cv' needs a problem made of rows: a `glm`, a `gravity` model, or a NumPyro "
+            "model whose observed sites all have the same leading axis. Use select='ebic'."
+        )
+
+    def reweight(self, weights: Array) -> Problem:
+        """Returns the problem with other row weights."""
+        raise NotImplementedError
+
+    def prediction_loss(self, params: Params) -> Array:
+        """Returns the weighted loss of the rows alone, without any prior."""
+        raise NotImplementedError
+
+    def collapsed(self, params: Params) -> Array:
+        """Whether a scale has run to zero."""
+        return jnp.array(False)
+
+    @property
+    def predictor(self) -> Any:
+        """A small pytree with the methods `mean` and `draw` that `Fit.predict` uses, or None."""
+        return None
+
+    def cautions(self, params: Params) -> list[str]:
+        """Returns warnings about concrete estimates, which are on the user's scale."""
+        return []
+
+    def __repr__(self) -> str:
+        sites = ", ".join(f"{site.name}{list(site.shape) or ''}" for site in self.sites)
+        return f"{type(self).__name__}({sites})"

@@ -1,0 +1,315 @@
+"""The generalised linear model as a problem, on standardised columns, with its fast paths."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions.transforms import ZeroSumTransform
+
+from vista_jax.models.design import Dense, Sparse
+from vista_jax.models.families import FAMILIES, Family
+from vista_jax.models.prediction import GLMPredictor
+from vista_jax.models.problem import Moments, Problem, Sparsity
+from vista_jax.models.sites import Params, Readout, flatten, pytree
+from vista_jax.penalty.divergence import normal_cross_entropy
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+# The prior sd of the intercept and of unpenalised coefficients, on the standardised scale. It is
+# too wide to move an estimate, but keeps one finite under separation or collinearity.
+WEAK_PRIOR_SD = 100.0
+# The whole Gram matrix pays for itself, along a path, up to about this many columns.
+_MAX_GRAM_COLUMNS = 2048
+
+
+@pytree
+class GLM(Problem):
+    """A response whose distribution depends on `offset + intercept + X @ coef`.
+
+    Attributes:
+        design: The standardised columns.
+        y: The response, standardised if it is real-valued.
+        weights: Frequency weights.
+        offset: A fixed part of the predictor.
+        held_variance: Variance of the predictor from coefficients outside a working set.
+        ridge: The prior precision of each coefficient: zero where the sparse prior applies.
+        constant: What the misfit lacks of the negative log-density of the user's own response.
+        output: What is needed to predict.
+    """
+
+    readout: Readout
+    sparsity: Sparsity
+    start: Array
+    design: Dense | Sparse
+    y: Array
+    weights: Float[Array, " rows"]
+    offset: Array
+    held_variance: Array
+    ridge: Array
+    constant: Array
+    output: GLMPredictor
+
+    @property
+    def family(self) -> Family:
+        """The family of the response."""
+        return FAMILIES[self.output.family]
+
+    @property
+    def num_observations(self) -> Array:  # type: ignore[override]
+        return jnp.sum(self.weights)
+
+    def _predictor(self, params: Params) -> Array:
+        predictor = self.offset + params.get("intercept", 0) + self.design.dot(params["coef"])
+        # A row of no weight may overflow, and zero times infinity would spoil the sum.
+        return jnp.where(self.weights > 0, predictor.T, 0).T
+
+    def _variance(self, sd: Params) -> Array:
+        variance = (
+            self.held_variance
+            + sd.get("intercept", 0) ** 2
+            + self.design.square_dot(sd["coef"] ** 2)
+        )
+        return jnp.where(self.weights > 0, variance, 0)
+
+    def _prior(self, mean: Params, sd: Params | None) -> Array:
+        """Returns the priors' negative log-density, averaged over the factors if there are any."""
+        sd = sd or dict.fromkeys(mean, jnp.zeros((), self.start.dtype))
+        total = self.constant + jnp.sum(self.ridge * (mean["coef"] ** 2 + sd["coef"] ** 2)) / 2
+        priors = [(n.name, n.prior_mean, n.prior_sd) for n in self.family.nuisance]
+        for name, centre, spread in priors + [("intercept", 0.0, WEAK_PRIOR_SD)] * (
+            "intercept" in mean
+        ):
+            total += jnp.sum(normal_cross_entropy(mean[name], sd[name], centre, spread))
+        if "scale" in mean:
+            # A barrier at the precision of the data keeps a noise-free fit finite.
+            log_floor = math.log(jnp.finfo(self.start.dtype).eps) * 2 / 3
+            total += self.num_observations * jnp.exp(2 * (log_floor - mean["scale"])) / 2
+        return total
+
+    def _row_losses(self, predictor: Array, mean: Params, sd: Params | None) -> Array:
+        if sd is None:
+            return self.weights * self.family.loss(predictor, self.y, mean)
+        return self.weights * self.family.expected_loss(
+            predictor, self._variance(sd), self.y, Moments(mean, sd)
+        )
+
+    def _data_loss(self, mean: Params, sd: Params | None) -> Array:
+        return jnp.sum(self._row_losses(self._predictor(mean), mean, sd))
+
+    @jax.jit
+    def misfit(self, params: Params) -> Array:
+        return self._data_loss(params, None) + self._prior(params, None)
+
+    @property
+    def uses_draws(self) -> bool:
+        return False
+
+    @jax.jit
+    def expected_misfit(self, moments: Moments, noise: Params) -> Array:
+        """Integrates over each row's predictor, taken as normal, and not over the coefficients."""
+        return self._data_loss(*moments) + self._prior(*moments)
+
+    def _assemble_curvature(self, coef: Array, intercept: Array) -> Array:
+        known = {
+            "coef": jnp.abs(coef) + self.ridge,
+            "intercept": jnp.abs(intercept) + WEAK_PRIOR_SD**-2,
+        }
+        known |= {
+            n.name: n.information * self.num_observations + n.prior_sd**-2
+            for n in self.family.nuisance
+        }
+        return flatten(self.sites, known)
+
+    def curvature(self, mean: Params, sd: Params | None, guess: Array) -> Array:
+        predictor = self._predictor(mean)
+        slopes = jax.grad(lambda at: jnp.sum(self._row_losses(at, mean, sd)))
+        rows = jax.jvp(slopes, (predictor,), (jnp.ones_like(predictor),))[1]
+        return self._assemble_curvature(self.design.square_sums(rows), jnp.sum(rows))
+
+    def prepare(self) -> Problem:
+        return dataclasses.replace(self, design=self.design.with_squares())
+
+    @property
+    def num_screenable(self) -> int:
+        return self.sites[0].size
+
+    def _narrowed(self, chosen: Array, **changes: Any) -> Any:
+        sites = (dataclasses.replace(self.sites[0], shape=chosen.shape, labels=()), *self.sites[1:])
+        readout = Readout.identity(sites, self.start.dtype)
+        return dataclasses.replace(self, readout=readout, ridge=self.ridge[chosen], **changes)
+
+    def restrict(self, chosen: Array, mean: Params, sd: Params | None) -> Problem:
+        held = (
+            self.held_variance
+            if sd is None
+            else self.design.square_dot(sd["coef"].at[chosen].set(0) ** 2)
+        )
+        return self._narrowed(
+            chosen, design=self.design.take(chosen).with_squares(), held_variance=held
+        )
+
+    @property
+    def row_weights(self) -> Array:
+        return self.weights
+
+    def reweight(self, weights: Array) -> Problem:
+        return dataclasses.replace(self, weights=weights)
+
+    def prediction_loss(self, params: Params) -> Array:
+        return self._data_loss(params, None)
+
+    @property
+    def predictor(self) -> GLMPredictor:
+        return self.output
+
+    def cautions(self, params: Params) -> list[str]:
+        if self.family.response == "real":
+            return []
+        counted = np.asarray(self.weights) > 0
+        y, labels = np.asarray(self.y)[counted].reshape(counted.sum(), -1), self.sites[0].labels[0]
+        selected = np.flatnonzero(
+            np.asarray(params["coef"]).reshape(self.sites[0].shape[0], -1).any(axis=1)
+        )
+        names = [
+            repr(int(j) if labels is None else labels[j])
+            for j in selected
+            if any(
+                _separates(self.design.column(j)[counted], part > 0, self.family.response)
+                for part in y.T
+            )
+        ]
+        return [
+            f"Column {name} separates the response: it predicts a class, or zero counts, perfectly. The "
+            "data bound its coefficient on one side only, so read its sign but not its size or interval."
+            for name in names
+        ]
+
+
+def _separates(column: np.ndarray, positive: np.ndarray, response: str) -> bool:
+    """Whether the likelihood rises without end along this column's coefficient."""
+    ones, zeros = column[positive], column[~positive]
+    if not ones.size or not zeros.size or (response == "count" and ones.min() < ones.max()):
+        return False
+    return bool(zeros.max() <= ones.min() or ones.max() <= zeros.min())
+
+
+@pytree
+class Anchor:
+    """The weighted sum of squares as an exact quadratic about a point.
+
+    Expanding about the current point, not about zero, avoids cancellation when the fit is close.
+    """
+
+    point: Array
+    value: Array
+    slope: Array
+    gram: Array
+
+
+@pytree
+class NormalGLM(GLM):
+    """The normal family, whose expected likelihood has a closed form (Supp. 3).
+
+    Attributes:
+        square_sums: The weighted sum of squares of each column.
+        gram: The weighted products of all the columns and the intercept, if they are few.
+        anchor: In a working set, the sum of squares, which then never touches the rows.
+    """
+
+    square_sums: Array | None = None
+    gram: Array | None = None
+    anchor: Anchor | None = None
+
+    def _square_sums(self) -> Array:
+        return (
+            self.design.square_sums(self.weights) if self.square_sums is None else self.square_sums
+        )
+
+    def _sum_of_squares(self, mean: Params) -> Array:
+        if self.anchor is None:
+            return jnp.sum(self.weights * (self.y - self._predictor(mean)) ** 2)
+        step = jnp.append(mean["coef"], mean.get("intercept", 0)) - self.anchor.point
+        return jnp.abs(self.anchor.value + step @ (self.anchor.slope + self.anchor.gram @ step))
+
+    def _data_loss(self, mean: Params, sd: Params | None) -> Array:
+        squares, log_scale, count = self._sum_of_squares(mean), mean["scale"], self.num_observations
+        if sd is not None:
+            squares += self._square_sums() @ sd["coef"] ** 2
+            squares += count * (sd.get("intercept", 0) ** 2 + self.held_variance)
+        return squares * _precision(mean, sd) / 2 + count * (log_scale + math.log(2 * math.pi) / 2)
+
+    def curvature(self, mean: Params, sd: Params | None, guess: Array) -> Array:
+        precision = _precision(mean, sd)
+        return self._assemble_curvature(
+            self._square_sums() * precision, self.num_observations * precision
+        )
+
+    def _gram(self, block: Dense) -> Array:
+        columns = block.columns * jnp.sqrt(self.weights)
+        sums = block.columns @ self.weights
+        return jnp.block([[columns @ columns.T, sums[:, None]], [sums, self.num_observations]])
+
+    def prepare(self) -> Problem:
+        whole = isinstance(self.design, Dense) and self.num_screenable <= min(
+            _MAX_GRAM_COLUMNS, self.weights.size
+        )
+        gram = self._gram(self.design) if whole else None  # type: ignore[arg-type]
+        return dataclasses.replace(self, square_sums=self._square_sums(), gram=gram)
+
+    def restrict(self, chosen: Array, mean: Params, sd: Params | None) -> Problem:
+        block, coef = self.design.take(chosen), mean["coef"][chosen]
+        index = jnp.append(chosen, self.num_screenable)
+        residual = self.y - self.offset - mean.get("intercept", 0) - block.dot(coef)
+        anchor = Anchor(
+            jnp.append(coef, mean.get("intercept", 0)),
+            jnp.sum(self.weights * residual**2),
+            -2 * jnp.append(block.columns @ (self.weights * residual), self.weights @ residual),
+            self._gram(block) if self.gram is None else self.gram[index][:, index],
+        )
+        held = self.held_variance
+        if sd is not None:
+            held = self._square_sums() @ sd["coef"].at[chosen].set(0) ** 2 / self.num_observations
+        return self._narrowed(
+            chosen, square_sums=self._square_sums()[chosen], anchor=anchor, held_variance=held
+        )
+
+    def prediction_loss(self, params: Params) -> Array:
+        """Returns the squared error, which is what a prediction of the mean is judged by."""
+        return self._sum_of_squares(params)
+
+
+def _precision(mean: Params, sd: Params | None) -> Array:
+    """Returns `E[1 / scale**2]` under a log-normal factor."""
+    return jnp.exp(-2 * mean["scale"] + (0 if sd is None else 2 * sd["scale"] ** 2))
+
+
+@pytree
+class MultinomialGLM(GLM):
+    """More than two classes. Each column's coefficients sum to zero, and form one group."""
+
+    def _predictor(self, params: Params) -> Array:
+        return ZeroSumTransform(1)(super()._predictor(params))
+
+    @property
+    def uses_draws(self) -> bool:
+        return True
+
+    def expected_misfit(self, moments: Moments, noise: Params) -> Array:
+        return Problem.expected_misfit(self, moments, noise)
+
+    def curvature(self, mean: Params, sd: Params | None, guess: Array) -> Array:
+        return Problem.curvature(self, mean, sd, guess)
+
+    def prepare(self) -> Problem:
+        return self
+
+    @property
+    def num_screenable(self) -> int:
+        return 0

@@ -1,0 +1,112 @@
+"""Checking and coding the response of a GLM."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vista_jax.models.checks import (
+    as_vector,
+    flat_column,
+    is_concrete,
+    missing,
+    refuse,
+    require_finite,
+)
+
+_NOTHING = "so there is nothing to fit."
+
+
+class Response(NamedTuple):
+    """The response as the solver sees it.
+
+    Attributes:
+        y: The coded response.
+        offset: The coded offset.
+        centre: The intercept at which the solver starts, which the readout adds back.
+        spread: The unit of the predictor.
+        valid: False if values that could not be checked are impossible.
+    """
+
+    y: Any
+    offset: Any
+    centre: Any
+    spread: Any
+    valid: Any
+
+
+def read_response(y: Any, kind: str, weights: Any) -> tuple[Any, tuple[Any, ...] | None]:
+    """Returns the response as numbers, with its classes if it has any."""
+    rows = len(weights)
+    if not is_concrete(y) and kind == "class":
+        raise TypeError(
+            "family='multinomial' reads its classes from y. Build the problem outside jit."
+        )
+    if not is_concrete(y):
+        y = as_vector("y", y, rows)
+        return (y + (y == -1) if kind == "binary" else y), None
+    counted = np.asarray(weights) > 0 if is_concrete(weights) else slice(None)
+    if kind in ("real", "count"):
+        y = as_vector("y", y, rows)
+        if kind == "count":
+            refuse(
+                "y",
+                y < 0,
+                "a negative count",
+                "Counts start at zero; for signed values use 'normal'.",
+            )
+            if not y[counted].any():
+                raise ValueError(f"Every count in y is zero, {_NOTHING}")
+        return y, None
+    y = flat_column("y", np.asarray(y), rows)
+    refuse("y", missing(y), "a missing (NaN) value", "Drop the row.")
+    if y.dtype.kind == "f":
+        require_finite("y", y)
+    classes, codes = np.unique(y, return_inverse=True)
+    if np.unique(codes[counted]).size < 2:
+        raise ValueError(f"y holds only one class, {_NOTHING}")
+    if kind == "binary" and classes.size > 2:
+        raise ValueError(
+            f"y has {classes.size} classes ({', '.join(map(repr, classes[:4].tolist()))}), but 'bernoulli' "
+            "takes two. For a third class or more, use family='multinomial'."
+        )
+    labels = tuple(
+        c if isinstance(c, bool | int | float | str) else str(c) for c in classes.tolist()
+    )
+    if kind == "class":
+        return np.eye(classes.size)[codes], labels
+    # Zeros and ones name themselves, so traced and concrete responses give one structure.
+    return codes, None if y.dtype.kind in "iuf" and labels == (0, 1) else labels
+
+
+def _median(xp: Any, values: Any, weights: Any) -> Any:
+    order = xp.argsort(values)
+    return values[order][xp.argmax(xp.cumsum(weights[order]) >= xp.sum(weights) / 2)]
+
+
+def code_response(
+    xp: Any, y: Any, kind: str, weights: Any, offset: Any, intercept: bool
+) -> Response:
+    """Puts the predictor near zero and on a scale of one, in a way that outliers do not upset."""
+    share = weights / xp.sum(weights)
+    if kind == "real":
+        y = y - offset
+        centre = _median(xp, y, weights) * intercept
+        distance = xp.abs(y - centre)
+        typical, average = _median(xp, distance, weights), share @ distance
+        if xp is np and np.ptp(y[weights > 0]) == 0:
+            raise ValueError(f"y is constant, {_NOTHING}")
+        # The median distance is zero, or nearly, when most responses tie.
+        spread = xp.where(typical > 1e-4 * average, typical, average)
+        return Response((y - centre) / spread, 0 * offset, centre, spread, spread > 0)
+    if kind == "class":
+        return Response(y, offset[:, None], 0.0, 1.0, True)
+    mean, level = share @ y, share @ offset
+    valid = xp.all(y >= 0) & (mean > 0)
+    if kind == "binary":
+        centre = xp.log(mean / (1 - mean)) - level
+        valid &= xp.all((y == 0) | (y == 1)) & (mean < 1)
+    else:
+        centre = xp.log(mean / (share @ xp.exp(offset - level))) - level
+    return Response(y, offset + centre * intercept, centre * intercept, 1.0, valid)
