@@ -1,0 +1,60 @@
+"""Scores of selection and coverage over simulated data sets."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import vista_jax as vj
+from benchmarks.designs import Data, simulate
+
+
+class Answer(NamedTuple):
+    """One method's answer for one data set. `nuisance` is (estimate, lower, upper)."""
+
+    selected: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    converged: bool = True
+    nuisance: tuple[float, float, float] = (np.nan, np.nan, np.nan)
+
+
+@jax.jit(static_argnames="method")
+def _fit(problem: vj.Problem, method: str) -> tuple:
+    fit = vj.fit(problem, method=method)
+    return fit.params, fit.interval(), fit.converged
+
+
+def automatic(data: Data, family: str, method: str = "sbl") -> Answer:
+    """Returns the answer of `vj.fit` with default arguments."""
+    params, ends, converged = jax.device_get(_fit(vj.glm(data.X, data.y, family), method))
+    answer = Answer(params["coef"] != 0, *ends["coef"], bool(converged))
+    name = next((name for name in ("scale", "dispersion") if name in params), None)
+    return answer._replace(nuisance=(params[name], *ends[name])) if name else answer
+
+
+def score(
+    solve: Callable[[Data, str], Answer], family: str, design: str, seeds: Iterable[int]
+) -> dict[str, float]:
+    """Averages over data sets. An unconverged fit selects nothing; an unselected signal misses."""
+    rows, nuisances = [], []
+    for seed in seeds:
+        data = simulate(seed, family, design)
+        answer, real = solve(data, family), data.coef != 0
+        found = answer.selected & answer.converged
+        covered = found & (answer.lower <= data.coef) & (data.coef <= answer.upper)
+        estimate, lower, upper = answer.nuisance
+        nuisances.append(estimate)
+        rows.append(
+            {
+                "missed": np.mean(~found[real]) if real.any() else np.nan,
+                "nulls kept": np.mean(answer.selected[~real]),
+                "exact support": answer.converged and np.array_equal(found, real),
+                "coverage": np.mean(covered[real]) if real.any() else np.nan,
+                "nuisance coverage": np.nan if np.isnan(estimate) else lower <= 1 <= upper,
+                "converged": answer.converged,
+            }
+        )
+    means = {name: float(np.mean([row[name] for row in rows])) for name in rows[0]}
+    return means | {"median nuisance": float(np.median(nuisances))}
