@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 import warnings
 from typing import Any
 
@@ -20,6 +19,7 @@ from vista_jax.models.checks import (
     as_numbers,
     choose,
     is_concrete,
+    require_count,
     require_memory,
 )
 from vista_jax.models.problem import Problem
@@ -32,11 +32,6 @@ _TOLERANCE = {4: 1e-3, 8: 1e-7}  # In standard errors, by the bytes in a float.
 
 class ConvergenceWarning(UserWarning):
     """A solve did not reach a stationary point. The message says why, and what to do."""
-
-
-def _require_count(name: str, value: Any, least: int) -> None:
-    if not isinstance(value, numbers.Integral) or value < least:
-        raise ValueError(f"{name} must be a Python integer of at least {least}; got {value!r}.")
 
 
 def _settings(
@@ -60,9 +55,9 @@ def _settings(
     variational = choose("method", method, ("sbl", "map")) == "sbl"
     check_hyperprior(hyperprior)
     capacity = _DEFAULT_CAPACITY if max_support is None else max_support
-    _require_count("max_support", capacity, 1)
-    _require_count("max_iterations", max_iterations, 1)
-    _require_count("num_draws", num_draws, 2)
+    require_count("max_support", capacity, 1)
+    require_count("max_iterations", max_iterations, 1)
+    require_count("num_draws", num_draws, 2)
     if num_draws % 2:
         raise ValueError(
             f"num_draws must be even, since draws come in antithetic pairs; got {num_draws}."
@@ -163,7 +158,7 @@ def fit(
             float64 and 1e-3 in float32. If rounding stops progress first, up to 0.02 is accepted.
     """
     validating = choose("select", select, ("ebic", "cv")) == "cv"
-    _require_count("folds", folds, 2)
+    require_count("folds", folds, 2)
     settings = _settings(
         problem,
         method,
@@ -219,7 +214,7 @@ def path(
         max_iterations: As in `fit`.
         tolerance: As in `fit`.
     """
-    _require_count("num", num, 1)
+    require_count("num", num, 1)
     grid = None if taus is None else _read_taus("taus", taus, 1)
     points = num if grid is None else grid.size
     settings = _settings(

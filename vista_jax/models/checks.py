@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 import os
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -27,6 +28,12 @@ def choose(name: str, value: Any, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"Unknown {name} {value!r}. Choose from: {', '.join(options)}.")
     return value
+
+
+def require_count(name: str, value: Any, least: int) -> None:
+    """Raises unless `value` is an integer that can set a shape."""
+    if not isinstance(value, numbers.Integral) or value < least:
+        raise ValueError(f"{name} must be a Python integer of at least {least}; got {value!r}.")
 
 
 def refuse(

@@ -5,7 +5,12 @@ Each is a negative log-probability less `-log Poisson(y; y)`, which depends on t
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax.numpy as jnp
+import jax.scipy.special
+import numpy as np
+import scipy.special
 from jax import Array
 
 _SHIFT = 7
@@ -21,6 +26,13 @@ def stirling_error(x: Array) -> Array:
     for step in range(1, _SHIFT):
         product *= 1 - step * inverse
     return series * inverse + (x + 0.5) * jnp.log1p(_SHIFT / x) - _SHIFT - jnp.log(product)
+
+
+def saturated_loss(xp: Any, y: Any) -> Any:
+    """Returns `-log Poisson(y; y)`. Stirling's series takes over where the exact form cancels."""
+    special, count = scipy.special if xp is np else jax.scipy.special, xp.where(y > 0, y, 1)
+    exact = special.gammaln(count + 1) + count - count * xp.log(count)
+    return (y > 0) * xp.where(count < 100, exact, xp.log(2 * np.pi * count) / 2 + 1 / (12 * count))
 
 
 def _log_ratio(log_mean: Array, y: Array) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -84,22 +85,28 @@ class Family:
         )
 
 
+def normal_rule(count: int, dtype: Any) -> tuple[Any, Any]:
+    """Returns the nodes and weights of the Gauss-Hermite rule for a standard normal."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return nodes.astype(dtype), (weights / weights.sum()).astype(dtype)
+
+
 def expect(
     loss: Callable[[Array, Params], Array],
     mean: Array,
     variance: Array,
     nuisance: tuple[Nuisance, ...],
     moments: Moments,
+    num_nodes: int = _PREDICTOR_NODES,
 ) -> Array:
     """Averages `loss(predictor, parameters)` by a product rule, with one axis for each variable."""
     rank = len(nuisance) + 1 + mean.ndim
 
     def rule(count: int, axis: int) -> list[np.ndarray]:
-        nodes, weights = np.polynomial.hermite_e.hermegauss(count)
         shape = [count if position == axis else 1 for position in range(rank)]
-        return [part.reshape(shape).astype(mean.dtype) for part in (nodes, weights / weights.sum())]
+        return [part.reshape(shape) for part in normal_rule(count, mean.dtype)]
 
-    nodes, weights = rule(_PREDICTOR_NODES, len(nuisance))
+    nodes, weights = rule(num_nodes, len(nuisance))
     # The offset keeps the derivative finite in a row whose predictor has no variance.
     predictor = mean + jnp.sqrt(variance + float(jnp.finfo(mean.dtype).eps) ** 2) * nodes
     free = {}

@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 
 from vista_jax.models.checks import as_vector, is_concrete, refuse
+from vista_jax.models.counts import saturated_loss
 from vista_jax.models.design import ColumnMoments, Triplets, standardise
 from vista_jax.models.families import Family, get_family
 from vista_jax.models.frames import Encoding, as_frame, require_aligned
@@ -128,13 +128,7 @@ def _sparsity(xp: Any, sites: tuple[Site, ...], factor: Any, unit: Any, labels: 
 def _constant(xp: Any, family: Family, response: Response, weights: Any) -> Any:
     if family.response != "count":
         return xp.sum(weights) * xp.log(response.spread)
-    special = scipy.special if xp is np else jax.scipy.special
-    y = xp.where(response.y > 0, response.y, 1)
-    # This is `-log Poisson(y; y)`. Stirling's series takes over where the exact form cancels.
-    exact = special.gammaln(y + 1) + y - y * xp.log(y)
-    return weights @ (
-        (response.y > 0) * xp.where(y < 100, exact, xp.log(2 * np.pi * y) / 2 + 1 / (12 * y))
-    )
+    return weights @ saturated_loss(xp, response.y)
 
 
 def glm(

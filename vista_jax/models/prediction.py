@@ -114,7 +114,7 @@ class GLMPredictor:
 
     def read(self, params: Params, X: Any, offset: Any = None) -> tuple[Any, Array]:
         """Checks new data against the fit, and returns it as arrays for `mean` and `draw`."""
-        X, dtype = read_matrix(X, self.encoding), params["coef"].dtype
+        X, dtype = read_matrix(X, self.encoding), jax.dtypes.canonicalize_dtype(params["coef"].dtype)
         fitted = params["coef"].shape[-2 if self.family == "multinomial" else -1]
         if X.shape[1] != fitted:
             raise ValueError(f"X has {X.shape[1]} columns, but the fit has {fitted}.")

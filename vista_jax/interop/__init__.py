@@ -1,0 +1,1 @@
+"""Storage, ArviZ and devices. Optional dependencies load only when they are used."""
