@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,6 +14,7 @@ from vista_jax.inference.levels import typical_factor
 from vista_jax.inference.settings import Settings, sample_size
 from vista_jax.inference.solver import State, active
 from vista_jax.models.problem import Problem, Sparsity
+from vista_jax.optim.newton import Variables
 
 # Below a squared score of 4 the penalty has no nonzero stationary point, so a term cannot be held.
 _HOLDABLE = 4.5
@@ -21,6 +24,7 @@ _DROP_MARGIN = 1.5
 _LONGEST_ENTRY = 10.0
 # A candidate that the support explains almost wholly is a duplicate, and its score is rounding.
 _LEAST_NOVELTY = 1e-4
+_SHORTEST_MOVE = 1e-4
 
 
 class Node(NamedTuple):
@@ -83,6 +87,29 @@ def scores_if_dropped(sparsity: Sparsity, node: Node) -> Array:
             (root @ root.T) * (labels == labels[:, None]) + jnp.diag(~used), values
         )
     return jnp.zeros_like(location).at[free].set(pull, mode="drop")
+
+
+def safe_start(misfit: Callable[[Variables], Array], node: Node, move: Move) -> Array:
+    """Shortens a move until it lowers the misfit, since the quadratic model can be far off."""
+    point = node.state.point
+    base = jnp.where(move.members, 0, point.location)
+
+    def along(length: Array) -> Array:
+        return base + length * (move.location - base)
+
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        length, ceiling, _ = carry
+        value = misfit(point._replace(location=along(length)))
+        accepted = (length > 0) & (value <= ceiling)
+        shorter = jnp.where(length > 0, length / 3, 1)
+        return jnp.where(accepted, length, shorter), jnp.where(length > 0, ceiling, value), accepted
+
+    # A length of zero comes first, to measure the ceiling that a drop must stay under.
+    first = (move.adds.astype(base.dtype), node.state.survey.smooth, ~move.members.any())
+    length, *_ = jax.lax.while_loop(
+        lambda c: ~c[2] & ((c[0] == 0) | (c[0] > _SHORTEST_MOVE)), attempt, first
+    )
+    return along(length)
 
 
 def propose(sparsity: Sparsity, price: Array, node: Node, tried: Array) -> Move:

@@ -140,7 +140,7 @@ class _Result:
 
     def support_size(self) -> Array:
         """Returns the number of nonzero penalised coefficients."""
-        return jnp.sum(self.posterior.laplace & (self.posterior.location != 0), axis=-1)
+        return jnp.sum(self.posterior.laplace & (abs(self.posterior.location) > 0), axis=-1)
 
 
 @pytree

@@ -16,7 +16,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from vista_jax.inference.levels import holding_tau, root_curvature, tau_per_error
-from vista_jax.inference.moves import Move, Node, extended_bic, prices, propose
+from vista_jax.inference.moves import Move, Node, extended_bic, prices, propose, safe_start
+from vista_jax.inference.objective import Misfit
 from vista_jax.inference.settings import Settings, sample_size
 from vista_jax.inference.solver import (
     Aim,
@@ -41,7 +42,7 @@ _LEVEL_STEP = 0.85
 _LOWEST_LEVEL = 0.7
 _HOPELESS = 4.0
 # Terms added in a row without a new best. They let a true term in beside its proxy, to displace it.
-_PATIENCE = 2
+_PATIENCE = 3
 _IMPROVEMENT = 1e-2
 # The final tau exceeds the least that holds the zeros by this factor.
 _HOLD_MARGIN = 1.5
@@ -150,7 +151,9 @@ def _plan(problem: Problem, settings: Settings, price: Array, search: _Search) -
         max_support=jnp.where(on_path, room, limit).astype(jnp.int32),
     )
     final = Aim.of(problem, settings, tau=_final_tau(problem, settings, best.state))
-    start = select(on_path, last.state, current.state.moved_to(move.location))
+    misfit = Misfit(problem, settings.noise, sparsity.penalised, current.state.wide)
+    moved = safe_start(misfit, current, move._replace(members=move.members & (phase == _MOVES)))
+    start = select(on_path, last.state, current.state.moved_to(moved))
     blocked = (phase == _FINAL) & too_large & move.promising & (current.score <= best.score)
     return search._replace(
         phase=phase,

@@ -19,7 +19,8 @@ from vista_jax.inference.posterior import Posterior
 from vista_jax.inference.results import Fit, Path
 from vista_jax.models.frames import Encoding
 from vista_jax.models.gravity.cells import Grid
-from vista_jax.models.gravity.design import Design, Level
+from vista_jax.models.gravity.design import Design
+from vista_jax.models.gravity.lag import Windows
 from vista_jax.models.gravity.prediction import GravityPredictor
 from vista_jax.models.prediction import GLMPredictor
 from vista_jax.models.sites import Readout, Site
@@ -39,7 +40,7 @@ _RECORDS: dict[str, Any] = {
     "gravity": GravityPredictor,
     "grid": Grid,
     "design": Design,
-    "level": Level,
+    "windows": Windows,
 }
 _KINDS = {cls: kind for kind, cls in _RECORDS.items()}
 

@@ -97,7 +97,6 @@ def expect(
     variance: Array,
     nuisance: tuple[Nuisance, ...],
     moments: Moments,
-    num_nodes: int = _PREDICTOR_NODES,
 ) -> Array:
     """Averages `loss(predictor, parameters)` by a product rule, with one axis for each variable."""
     rank = len(nuisance) + 1 + mean.ndim
@@ -106,7 +105,7 @@ def expect(
         shape = [count if position == axis else 1 for position in range(rank)]
         return [part.reshape(shape) for part in normal_rule(count, mean.dtype)]
 
-    nodes, weights = rule(num_nodes, len(nuisance))
+    nodes, weights = rule(_PREDICTOR_NODES, len(nuisance))
     # The offset keeps the derivative finite in a row whose predictor has no variance.
     predictor = mean + jnp.sqrt(variance + float(jnp.finfo(mean.dtype).eps) ** 2) * nodes
     free = {}

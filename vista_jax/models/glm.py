@@ -18,7 +18,7 @@ from vista_jax.models.prediction import GLMPredictor, read_matrix
 from vista_jax.models.problem import Problem, Sparsity
 from vista_jax.models.regression import GLM, WEAK_PRIOR_SD, MultinomialGLM, NormalGLM
 from vista_jax.models.response import Response, code_response, read_response
-from vista_jax.models.sites import Readout, Site, flatten
+from vista_jax.models.sites import Readout, Site, flatten, on_device
 from vista_jax.penalty.groups import Groups
 
 
@@ -233,7 +233,4 @@ def glm(
         constant=xp.where(valid, constant, xp.nan),
         output=output,
     )
-    return jax.tree.map(
-        lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(np.asarray(leaf)),
-        problem,
-    )
+    return on_device(problem)

@@ -46,6 +46,13 @@ def pytree(cls: type[T]) -> type[T]:
     )
 
 
+def on_device(tree: T) -> T:
+    """Makes every leaf a JAX array of a definite dtype, without compiling anything."""
+    return jax.tree.map(
+        lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(np.asarray(leaf)), tree
+    )
+
+
 @dataclasses.dataclass(frozen=True)
 class Site:
     """One named parameter.

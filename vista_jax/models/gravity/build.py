@@ -16,14 +16,14 @@ from vista_jax.models.families import FAMILIES
 from vista_jax.models.gravity.adjacency import read_graph
 from vista_jax.models.gravity.cells import AXES, Grid, read_counts, read_grid
 from vista_jax.models.gravity.covariates import Block, read_blocks
-from vista_jax.models.gravity.design import scan_lags, standardise
+from vista_jax.models.gravity.design import Design, scan_lags, standardise
 from vista_jax.models.gravity.prediction import GravityPredictor
 from vista_jax.models.gravity.priors import Chain, Graph
 from vista_jax.models.gravity.problem import Gravity
 from vista_jax.models.gravity.tables import Table
 from vista_jax.models.problem import Problem, Sparsity
 from vista_jax.models.regression import WEAK_PRIOR_SD
-from vista_jax.models.sites import Readout, Site, flatten, unflatten
+from vista_jax.models.sites import Readout, Site, flatten, on_device, unflatten
 from vista_jax.penalty.groups import Groups
 
 # The mean and sd of normal priors on the log of a variance, and on the logit of a correlation.
@@ -178,7 +178,8 @@ def gravity(
         scanned = scan_lags(blocks, calendar, counts * lengths.mean() / lengths, observed, max_shift)
         scalars["lag_shift"] = ("interval", (2 * math.atanh(scanned[0] / max_shift), _SHIFT_SD))
         scalars["lag_width"] = ("greater_than", (math.log(scanned[1]), _WIDTH_SD))
-    design, columns, known = standardise(blocks, calendar, observed, scanned)
+    design, columns, known = standardise(blocks, calendar, observed, scanned, max_shift)
+    design = jax.device_put(design)
 
     sites = (
         Site("coef", (len(names),), "real", True, ("covariate",), (tuple(names),)),
@@ -205,7 +206,8 @@ def gravity(
         "constants": saturated_loss(np, counts.flat[positive]),
         "offset": centre + np.log(lengths),
         "ridge": np.where(varies, (factor == 0) * WEAK_PRIOR_SD**-2, 1.0),
+        "slopes": () if scanned is None else jax.jit(Design.slopes)(design, np.array(scanned)),
         "structures": structures,
         "priors": {name: np.array(prior) for name, (_, prior) in scalars.items()},
     }
-    return jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf)), Gravity(**fields))
+    return on_device(Gravity(**fields))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ from jax import Array
 from vista_jax.models.design import ColumnMoments
 from vista_jax.models.gravity.cells import Calendar
 from vista_jax.models.gravity.covariates import Block
-from vista_jax.models.gravity.lag import filter_derivative, lag_filter, lag_weights
+from vista_jax.models.gravity.lag import Windows, filter_derivative, lag_weights
 from vista_jax.models.sites import pytree
 
 _SCAN_SHIFTS = 14
@@ -26,51 +26,49 @@ def sum_like(values: Any, block: Any) -> Any:
     return values.sum(tuple(a for a in range(3) if block.shape[a] == 1), keepdims=True)
 
 
-@pytree
-class Level:
-    """Standardised covariates at one level. If `start` is given, the first axis is days."""
-
-    values: Array
-    start: Array | None = None
-    end: Array | None = None
-
-    def dot(self, coef: Array, lags: Array) -> Array:
-        """Returns their part of the predictor for each row of `lags`, a shift and a width."""
-        # The filter is linear, so it can act on the one combined series.
-        series, start, end = self.values @ coef, self.start, self.end
-        if start is None or end is None:
-            return series[None]
-        return jax.vmap(lambda lag: lag_filter(series, start, end, *lag))(lags)
-
-    def squares(self, lag: Array) -> Array:
-        """Returns the squares of the covariates, by period."""
-        if self.start is None or self.end is None:
-            return self.values**2
-        return filter_derivative(0, lag, self.values, self.start, self.end) ** 2
+def _products(arrays: Sequence[Array], vector: Array) -> Any:
+    parts = jnp.split(vector, np.cumsum([array.shape[-1] for array in arrays[:-1]], dtype=int))
+    return sum(array @ part for array, part in zip(arrays, parts, strict=True))
 
 
 @pytree
 class Design:
-    """All the levels, in the order of the coefficients."""
+    """Standardised covariates, level by level in the order of the coefficients.
 
-    levels: tuple[Level, ...]
+    A level is daily, or an array of shape (periods, origins, destinations, covariates) with a
+    length of one on the axes that it does not depend on.
+    """
 
-    def _split(self, vector: Array) -> Iterator[tuple[Level, Array]]:
-        ends = np.cumsum([level.values.shape[-1] for level in self.levels])
-        return zip(self.levels, jnp.split(vector, ends[:-1]), strict=True)
+    levels: tuple[Array | Windows, ...]
 
-    def dot(self, coef: Array, lags: Array) -> Array:
-        """Returns `X @ coef` for each lag, in a shape that broadcasts to (lags, *grid)."""
-        return sum(level.dot(part, lags) for level, part in self._split(coef))  # type: ignore[return-value]
+    def at(self, lag: Array) -> Design:
+        """Filters the daily levels with a shift and a width. The products need this done."""
+        daily = (isinstance(level, Windows) for level in self.levels)
+        pairs = zip(self.levels, daily, strict=True)
+        return Design(tuple(filter_derivative(0, lag, x) if is_daily else x for x, is_daily in pairs))
 
-    def square_dot(self, variance: Array, lag: Array) -> Array:
+    def slopes(self, lag: Array) -> tuple[Design, ...]:
+        """Returns the derivatives of the covariates in the shift and in the width."""
+        both = [
+            filter_derivative(1, lag, x)
+            if isinstance(x, Windows)
+            else jnp.zeros((1, 2, 1, 1, x.shape[-1]), x.dtype)
+            for x in self.levels
+        ]
+        return tuple(Design(tuple(level[:, i] for level in both)) for i in range(2))
+
+    def dot(self, coef: Array) -> Array:
+        """Returns `X @ coef`, in a shape that broadcasts to the grid."""
+        return _products(jax.tree.leaves(self), coef)
+
+    def square_dot(self, variance: Array) -> Array:
         """Returns `(X * X) @ variance`, in a shape that broadcasts to the grid."""
-        return sum(level.squares(lag) @ part for level, part in self._split(variance))  # type: ignore[return-value]
+        return _products([level**2 for level in jax.tree.leaves(self)], variance)
 
-    def square_sums(self, weights: Array, lag: Array) -> Array:
+    def square_sums(self, weights: Array) -> Array:
         """Returns `weights @ (X * X)`, for weights on the grid."""
-        squares = [level.squares(lag) for level in self.levels]
-        return jnp.concatenate([jnp.tensordot(sum_like(weights, s), s, 3) for s in squares])
+        levels = jax.tree.leaves(self)
+        return jnp.concatenate([jnp.tensordot(sum_like(weights, x), x**2, 3) for x in levels])
 
 
 def _by_period(block: Block, calendar: Calendar | None, lag: tuple[float, float]) -> np.ndarray:
@@ -105,7 +103,7 @@ def scan_lags(
 
 
 def standardise(
-    blocks: Sequence[Block], calendar: Calendar | None, observed: np.ndarray, lag: Any
+    blocks: Sequence[Block], calendar: Calendar | None, observed: np.ndarray, lag: Any, reach: int
 ) -> tuple[Design, ColumnMoments, np.ndarray]:
     """Centres and scales over the observed cells. Also flags the cells that have every covariate.
 
@@ -121,9 +119,10 @@ def standardise(
         sd = np.sqrt(share[share > 0] @ (rows - centre) ** 2)
         varies = sd > 1e-12 * np.abs(centre)  # The filter's rounding moves a constant a little.
         moments.append((centre, varies / np.where(varies, sd, 1)))
-        days: tuple[Any, ...] = ()
-        if lag is not None and calendar is not None and block.first_day is not None:
-            values = block.values
-            days = tuple(1.0 * (day - block.first_day) for day in (calendar.start, calendar.end))
-        levels.append(Level(np.nan_to_num((values - centre) * moments[-1][1], posinf=0), *days))
+        if lag is None or calendar is None or block.first_day is None:
+            levels.append(np.nan_to_num((values - centre) * moments[-1][1]))
+        else:
+            daily = np.nan_to_num((block.values - centre) * moments[-1][1])
+            start, end = calendar.start - block.first_day, calendar.end - block.first_day
+            levels.append(Windows.cut(daily, start, end, reach))
     return Design(tuple(levels)), ColumnMoments(*map(np.concatenate, zip(*moments, strict=True))), known

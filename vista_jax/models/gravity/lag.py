@@ -8,8 +8,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+
+from vista_jax.models.sites import pytree, static
+
+# A run of periods spans about this many times the largest shift. Shorter runs repeat more days.
+_RUN_REACHES = 6
 
 
 def lag_weights(days: int, start: Any, end: Any, shift: Any, width: Any) -> Array:
@@ -43,21 +49,56 @@ def lag_filter(
     return jnp.tensordot(weights, daily, 1)
 
 
+@pytree
+class Windows:
+    """Daily series cut into overlapping windows, each of which serves a run of periods.
+
+    Attributes:
+        daily: Of shape `(windows, days, ...)`.
+        start: The first day of each period within its window, of shape `(windows, run)`.
+        end: Likewise the last.
+        periods: The number of periods. The last run may be padded.
+    """
+
+    daily: Array
+    start: Array
+    end: Array
+    periods: int = static()
+
+    @classmethod
+    def cut(cls, daily: np.ndarray, start: np.ndarray, end: np.ndarray, reach: int) -> Windows:
+        """Keeps `2 * reach` days before each run, and `reach` after it, where there are any."""
+        run = int(np.clip(_RUN_REACHES * reach * start.size // len(daily), 1, start.size))
+        index = np.minimum(np.arange(-(-start.size // run) * run), start.size - 1).reshape(-1, run)
+        first = start[index].min(axis=1) - 2 * reach
+        length = min(np.max(end[index].max(axis=1) + reach + 1 - first), len(daily))
+        first = np.clip(first, 0, len(daily) - length)[:, None]
+        days: Any = (1.0 * (day[index] - first) for day in (start, end))
+        return cls(daily[first + np.arange(length)], *days, periods=start.size)  # type: ignore[arg-type, misc]
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def filter_derivative(order: int, lag: Array, daily: Array, start: Array, end: Array) -> Array:
+def filter_derivative(order: int, lag: Array, windows: Windows) -> Array:
     """Returns a derivative of `lag_filter` in `lag = [shift, width]`; the data are constants.
 
     Its own derivative is the next one, computed once at the point. Hessian-vector products then
     read arrays with one row for each period, and never the daily series.
     """
-    weights: Callable[[Array], Array] = lambda at: lag_weights(len(daily), start, end, *at)  # noqa: E731
+    count, days, *shape = windows.daily.shape
+
+    def weights(at: Array) -> Array:
+        return lag_weights(days, windows.start.ravel(), windows.end.ravel(), *at)
+
+    derivative: Callable[[Array], Array] = weights
     for _ in range(order):
-        weights = jax.jacfwd(weights)
-    return jnp.tensordot(jnp.moveaxis(weights(lag), (0, 1), (-2, -1)), daily, 1)
+        derivative = jax.jacfwd(derivative)
+    stacked = derivative(lag).reshape(count, -1, days, 2**order)
+    filtered = jnp.einsum("wpdk,wdc->wpkc", stacked, windows.daily.reshape(count, days, -1))
+    return filtered.reshape(-1, *[2] * order, *shape)[: windows.periods]
 
 
 @filter_derivative.defjvp
 def _filter_jvp(order: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     slopes = filter_derivative(order + 1, *primals)
-    change = tangents[0][0] * slopes[0] + tangents[0][1] * slopes[1]
+    change = tangents[0][0] * slopes[:, 0] + tangents[0][1] * slopes[:, 1]
     return filter_derivative(order, *primals), change

@@ -59,9 +59,9 @@ class GravityPredictor:
         return jnp.asarray(position)
 
     def _arguments(self, params: Params, position: Array) -> tuple[Array, Params]:
-        lag = jnp.array([[params.get("lag_shift", 0.0), params.get("lag_width", 1.0)]])
+        lag = jnp.array([params.get("lag_shift", 0.0), params.get("lag_width", 1.0)])
         with jax.default_matmul_precision("highest"):
-            fixed = self.design.dot(params["coef"] * self.spread, lag)[0]
+            fixed = self.design.at(lag).dot(params["coef"] * self.spread)
             fixed += params["intercept"] + params["coef"] @ self.centre
         rate, lengths = (
             jnp.broadcast_to(part, self.grid.shape).ravel()[position]

@@ -11,22 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vista_jax.models.families import FAMILIES, Family, expect, normal_rule
+from vista_jax.models.families import FAMILIES, Family, normal_rule
 from vista_jax.models.gravity.cells import AXES
+from vista_jax.models.gravity.design import Design
 from vista_jax.models.gravity.prediction import GravityPredictor, on_grid
 from vista_jax.models.gravity.priors import Chain, Graph, cross_entropy
 from vista_jax.models.problem import Moments, Problem, Sparsity
 from vista_jax.models.sites import Params, Readout, flatten, pytree
 from vista_jax.penalty.divergence import normal_cross_entropy
 
-# Three nodes are exact to degree five, and there are tens of thousands of cells.
-_CELL_NODES = 3
+# Four nodes for a cell's predictor and up to two other parameters: the corners of a tetrahedron.
+# The rule is exact to degree three but for the product of all three, whose sign alternates by cell.
+_CELL_NODES = np.array([[1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
 _CORRELATION_NODES = 7
-# Two nodes in each of the shift and the log width.
-_LAG_NODES = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
 # The mean of a set of effects appears nowhere else, so any precision holds it at zero.
 _PIN = 10.0
-_LAG_PROBE = 0.02
+_LAG_SITES = ("lag_shift", "lag_width")
 _COLLAPSED_LOG_VARIANCE = -12.0
 
 
@@ -42,6 +42,8 @@ class Gravity(Problem):
         constants: What the misfit lacks of each one's negative log-probability.
         offset: The part of the predictor that is fixed.
         ridge: The prior precision of each coefficient: zero where the sparse prior applies.
+        slopes: The covariates' derivatives in the shift and width, at the scanned lag. They carry
+            the lag's variance into the predictor's.
         structures: The dependence among the effects of each axis that has any.
         priors: The mean and sd of each scalar's normal prior, on its unconstrained scale.
     """
@@ -56,6 +58,7 @@ class Gravity(Problem):
     constants: Array
     offset: Array
     ridge: Array
+    slopes: tuple[Design, ...]
     structures: dict[str, Graph | Chain]
     priors: Params
 
@@ -72,34 +75,40 @@ class Gravity(Problem):
     def uses_draws(self) -> bool:
         return False
 
-    def _lags(self, mean: Params, sd: Params | None, nodes: np.ndarray) -> Array:
-        """Returns a shift and a width for each row of standard normal nodes."""
-        if "lag_shift" not in mean:
-            return jnp.ones((1, 2), self.start.dtype)
-        shift, log_width = (
-            mean[name] + (1 if sd is None else sd[name]) * jnp.asarray(column, self.start.dtype)
-            for name, column in zip(("lag_shift", "lag_width"), nodes.T, strict=True)
-        )
-        reach = self.readout.upper["lag_shift"]
-        return jnp.stack([reach * jnp.tanh(shift / 2), jnp.exp(log_width)], axis=1)
+    def _covariates(self, mean: Params) -> Design:
+        if not self.slopes:
+            return self.output.design
+        shift = self.readout.upper["lag_shift"] * jnp.tanh(mean["lag_shift"] / 2)
+        return self.output.design.at(jnp.stack([shift, jnp.exp(mean["lag_width"])]))
 
-    def _lag(self, mean: Params) -> Array:
-        return self._lags(mean, None, np.zeros((1, 2)))[0]
+    def _lag_slopes(self, mean: Params) -> Params:
+        """Returns the predictor's derivatives in the lag's two coordinates, where they start."""
+        if not self.slopes:
+            return {}
+        shift, log_width = (self.priors[name][0] for name in _LAG_SITES)
+        days = (self.readout.upper["lag_shift"] / (1 + jnp.cosh(shift)), jnp.exp(log_width))
+        parts = zip(_LAG_SITES, self.slopes, days, strict=True)
+        return {name: slope.dot(mean["coef"] * unit) for name, slope, unit in parts}
 
-    def _predictor(self, mean: Params, sd: Params | None) -> tuple[Array, Array | None]:
-        """Returns the mean and the variance of the predictor in every cell."""
-        design = self.output.design
-        lags = self._lag(mean)[None] if sd is None else self._lags(mean, sd, _LAG_NODES)
-        fixed = design.dot(mean["coef"], lags)
+    def _predictor(self, mean: Params, covariates: Design) -> Array:
         centred = {name: x - jnp.mean(x) for name, x in mean.items() if name.endswith("_effect")}
-        predictor = self.offset + mean["intercept"] + fixed.mean(axis=0) + on_grid(centred)
-        predictor = jnp.where(self.weights > 0, predictor, 0)
+        predictor = self.offset + mean["intercept"] + covariates.dot(mean["coef"])
+        return jnp.where(self.weights > 0, predictor + on_grid(centred), 0)
+
+    def _nodes(self, mean: Params, sd: Params | None) -> tuple[Array, Params]:
+        """Returns the predictor and the family's parameters, along a first axis of nodes."""
+        covariates = self._covariates(mean)
+        predictor, names = self._predictor(mean, covariates), [n.name for n in self.family.nuisance]
         if sd is None:
-            return predictor, None
+            return predictor[None], {name: mean[name].reshape(1, 1, 1, 1) for name in names}
         squares = jax.tree.map(jnp.square, sd)
-        variance = squares["intercept"] + on_grid(squares) + fixed.var(axis=0)
-        variance += design.square_dot(squares["coef"], self._lag(mean))
-        return predictor, jnp.where(self.weights > 0, variance, 0)
+        variance = squares["intercept"] + on_grid(squares) + covariates.square_dot(squares["coef"])
+        variance += sum(squares[name] * slope**2 for name, slope in self._lag_slopes(mean).items())
+        parity = sum(jnp.indices(self.weights.shape, sparse=True)) % 2
+        spread = jnp.sqrt(variance) * jnp.where(parity, -1, 1) * (self.weights > 0)
+        first, *others = _CELL_NODES.astype(predictor.dtype)[..., None, None, None]
+        free = {name: mean[name] + sd[name] * z for name, z in zip(names, others, strict=False)}
+        return predictor + spread * first, free
 
     def _zero_loss(self, predictor: Array, free: Params) -> Array:
         """Returns the loss of a zero, which needs no gamma function."""
@@ -111,29 +120,21 @@ class Gravity(Problem):
             loss = -jnp.log1p(jax.nn.sigmoid(-free["zero_prob"]) * jnp.expm1(-loss))
         return loss
 
-    def _likelihood(
-        self, predictor: Array, variance: Array | None, mean: Params, sd: Params | None
-    ) -> Array:
-        def at_counts(values: Array) -> Array:
-            return jnp.broadcast_to(values, self.weights.shape).ravel()[self.positive]
+    def _likelihood(self, predictor: Array, free: Params) -> Array:
+        """Averages over the nodes. Only the few counts that are not zero take the full formula."""
 
-        def count_loss(at: Array, free: Params) -> Array:
-            log_lengths = at_counts(jnp.log(self.output.lengths))
-            free = free | {"dispersion": free.get("dispersion", 0) - log_lengths}
-            return self.family.loss(at, self.counts, free)
+        def at_counts(values: Array) -> Array:
+            spread = jnp.broadcast_to(values, (len(values), *self.weights.shape))
+            return spread.reshape(len(values), -1)[:, self.positive]
 
         zeros = self.weights.ravel().at[self.positive].set(0).reshape(self.weights.shape)
-        # A huge count's chance of being zero underflows, so those cells are evaluated elsewhere.
-        low = jnp.where(zeros > 0, predictor, 0)
-        if variance is None or sd is None:
-            losses = self._zero_loss(low, mean), count_loss(at_counts(predictor), mean)
-        else:
-            rule = (self.family.nuisance, Moments(mean, sd), _CELL_NODES)
-            losses = (
-                expect(self._zero_loss, low, variance, *rule),
-                expect(count_loss, at_counts(predictor), at_counts(variance), *rule),
-            )
-        return jnp.sum(zeros * losses[0]) + at_counts(self.weights) @ (losses[1] + self.constants)
+        # A huge count's chance of being zero underflows, so it must not be evaluated.
+        of_zeros = jnp.sum(zeros * self._zero_loss(jnp.where(zeros > 0, predictor, 0), free))
+        scalars = {name: value.reshape(-1, 1) for name, value in free.items()}
+        if "dispersion" in free:
+            scalars["dispersion"] -= jnp.log(at_counts(self.output.lengths[None]))
+        losses = self.family.loss(at_counts(predictor), self.counts, scalars) + self.constants
+        return (of_zeros + jnp.sum(at_counts(self.weights[None]) * losses)) / len(predictor)
 
     def _effects_prior(self, axis: str, mean: Params, sd: Params) -> Array:
         """Returns the cross-entropy of one axis's effects, given that they sum to zero."""
@@ -161,7 +162,7 @@ class Gravity(Problem):
 
     @jax.jit
     def _misfit(self, mean: Params, sd: Params | None) -> Array:
-        return self._likelihood(*self._predictor(mean, sd), mean, sd) + self._prior(mean, sd)
+        return self._likelihood(*self._nodes(mean, sd)) + self._prior(mean, sd)
 
     def misfit(self, params: Params) -> Array:
         return self._misfit(params, None)
@@ -170,11 +171,12 @@ class Gravity(Problem):
         return self._misfit(*moments)
 
     def curvature(self, mean: Params, sd: Params | None, guess: Array) -> Array:
-        design, (predictor, _) = self.output.design, self._predictor(mean, None)
-        slopes = jax.grad(lambda at: self._likelihood(at, None, mean, None))
+        covariates, free = self._covariates(mean), self._nodes(mean, None)[1]
+        predictor = self._predictor(mean, covariates)
+        slopes = jax.grad(lambda at: self._likelihood(at[None], free))
         cells = jax.jvp(slopes, (predictor,), (jnp.ones_like(predictor),))[1]
         known: dict[str, Any] = {
-            "coef": jnp.abs(design.square_sums(cells, self._lag(mean))) + self.ridge,
+            "coef": jnp.abs(covariates.square_sums(cells)) + self.ridge,
             "intercept": jnp.abs(jnp.sum(cells)),
         }
         known |= {n.name: n.information * self.counts.size for n in self.family.nuisance}
@@ -184,10 +186,8 @@ class Gravity(Problem):
             known[f"{axis}_effect"] = jnp.abs(cells.sum(others)) + precision
             known[f"{axis}_variance"] = structure.size / 2
             known[f"{axis}_correlation"] = structure.size / 16
-        if "lag_shift" in mean:
-            moved = design.dot(mean["coef"], self._lags(mean, None, _LAG_PROBE * np.eye(3, 2)))
-            changes = jnp.sum(jnp.abs(cells) * (moved[:2] - moved[2]) ** 2, axis=(1, 2, 3))
-            known["lag_shift"], known["lag_width"] = changes / _LAG_PROBE**2
+        for name, slope in self._lag_slopes(mean).items():
+            known[name] = jnp.abs(jnp.sum(cells * slope**2))
         known |= {name: known[name] + prior[1] ** -2 for name, prior in self.priors.items()}
         return flatten(self.sites, known)
 
@@ -199,7 +199,7 @@ class Gravity(Problem):
         return dataclasses.replace(self, weights=weights.reshape(self.weights.shape))
 
     def prediction_loss(self, params: Params) -> Array:
-        return self._likelihood(*self._predictor(params, None), params, None)
+        return self._likelihood(*self._nodes(params, None))
 
     def collapsed(self, params: Params) -> Array:
         variances = [params[f"{axis}_variance"] for axis in self.structures]

@@ -49,8 +49,8 @@ def simulate_gravity(
     indicators: int = 68,
     shift: float = 20.0,
     width: float = 5.0,
-    intercept: float = -3.0,
-    dispersion: float = 600.0,
+    intercept: float = -2.3,
+    dispersion: float = 1800.0,
     zero_prob: float = 0.3,
 ) -> Simulation:
     """Draws a data set. The defaults give the size of the paper's, with about 96% zeros.
