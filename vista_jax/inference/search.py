@@ -42,6 +42,7 @@ _LEVEL_STEP = 0.85
 _LOWEST_LEVEL = 0.7
 _HOPELESS = 4.0
 # Terms added in a row without a new best. They let a true term in beside its proxy, to displace it.
+# An add that promises to pay its price is tried for twice as long.
 _PATIENCE = 3
 _IMPROVEMENT = 1e-2
 # The final tau exceeds the least that holds the zeros by this factor.
@@ -94,8 +95,10 @@ def _learn(search: _Search, node: Node) -> _Search:
     moving, move, status = search.phase == _MOVES, search.move, node.state.status
     improved = (search.phase == _EMPTY) | (node.score < search.best.score - _IMPROVEMENT)
     kept = ~moving | (node.score < search.current.score) | (move.adds & jnp.isfinite(node.score))
-    # After a drop that helps, the terms that remain deserve another look.
-    tried = search.tried & ~(kept & ~move.adds & (node.state.point.location != 0))
+    # After a drop, the terms that remain deserve another look. After an add, the candidates do.
+    held = node.state.point.location != 0
+    changed = kept & jnp.any(held != (search.current.state.point.location != 0))
+    tried = search.tried & ~(changed & (move.adds ^ held))
     failed = moving & move.promising & (status != Status.CONVERGED)
     return search._replace(
         current=select(kept, node, search.current),
@@ -133,7 +136,8 @@ def _plan(problem: Problem, settings: Settings, price: Array, search: _Search) -
     move = propose(sparsity, price, current, search.tried)
     held = active(sparsity, current.state) ^ move.members
     too_large = jnp.sum(held) > limit
-    moving = move.members.any() & ~too_large & ~(move.adds & (search.misses >= _PATIENCE))
+    weary = move.adds & (search.misses >= _PATIENCE * (1 + move.promising))
+    moving = move.members.any() & ~too_large & ~weary
     alive = (
         jnp.isfinite(best.score)
         & (best.state.status != Status.RUNAWAY)
