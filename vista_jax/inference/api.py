@@ -27,7 +27,7 @@ from vista_jax.optim.status import Status
 from vista_jax.penalty.hyperprior import Hyperprior, check_hyperprior
 
 _DEFAULT_CAPACITY = 200
-_TOLERANCE = {4: 1e-3, 8: 1e-7}  # In standard errors, by the bytes in a float.
+_TOLERANCE = {4: 1e-3, 8: 1e-5}  # In standard errors, by the bytes in a float.
 
 
 class ConvergenceWarning(UserWarning):
@@ -154,7 +154,7 @@ def fit(
         num_draws: The antithetic draws that average the misfit, where no quadrature does.
         max_support: The most nonzero entries in the sparse sites. None means 200.
         max_iterations: The most rounds in any one solve.
-        tolerance: The distance from stationarity to reach, in standard errors. None means 1e-7 in
+        tolerance: The distance from stationarity to reach, in standard errors. None means 1e-5 in
             float64 and 1e-3 in float32. If rounding stops progress first, up to 0.02 is accepted.
     """
     validating = choose("select", select, ("ebic", "cv")) == "cv"

@@ -11,6 +11,7 @@ from jax.scipy.linalg import solve_triangular
 
 from vista_jax.inference.objective import Misfit
 from vista_jax.optim.newton import Variables
+from vista_jax.penalty.groups import Groups
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
@@ -80,7 +81,7 @@ def _covariance_root(plain: Array, correction: Array, used: Array) -> Array:
 
 
 def information(
-    misfit: Misfit, point: Variables, is_free: Array, slots: int, wanted: Array
+    misfit: Misfit, point: Variables, groups: Groups, slots: int, wanted: Array
 ) -> Information:
     """Inverts the misfit's Hessian in the free locations, with the factors' scales responding.
 
@@ -89,7 +90,7 @@ def information(
     derivatives. That term is small in a GLM, but it is what widens a variance's interval to the
     right size in a hierarchical model. If `wanted` is false, nothing is computed.
     """
-    size = point.location.size
+    size, is_free = point.location.size, ~misfit.penalised | groups.any(point.location != 0)
     free = jnp.flatnonzero(is_free & wanted, size=slots, fill_value=size).astype(jnp.int32)
     used = free < size
     rows = _hessian_rows(misfit, point, free, jnp.sum(used))

@@ -166,8 +166,8 @@ def _rest_widths(
 
 
 def _solve_view(
-    misfit: Misfit, sparsity: Sparsity, settings: Settings, aim: Aim, state: State, slots: int
-) -> tuple[Solved, Array, Information]:
+    misfit: Misfit, sparsity: Sparsity, settings: Settings, aim: Aim, state: State
+) -> tuple[Solved, Array]:
     """Solves a whole problem or a working set, and returns the tau at which it ended too."""
 
     def strength(curvature: Array) -> Array:
@@ -183,8 +183,7 @@ def _solve_view(
     tau = jnp.where(
         (aim.ratio > 0) & (reached > 0), reached, jnp.where(aim.ratio > 0, aim.ratio, aim.tau)
     )
-    free = ~sparsity.penalised | sparsity.groups.any(solved.point.location != 0)
-    return solved, tau, information(misfit, solved.point, free, slots, aim.informed)
+    return solved, tau
 
 
 def _working_set(problem: Problem, state: State, aim: Aim, strength: Array, size: int) -> Array:
@@ -231,7 +230,7 @@ def _screened_round(
         part.penalised,
         part_state.wide,
     )
-    solved, tau, known = _solve_view(restricted, part, settings, part_aim, part_state, slots)
+    solved, tau = _solve_view(restricted, part, settings, part_aim, part_state)
 
     point = jax.tree.map(lambda full, new: full.at[index].set(new), state.point, solved.point)
     curvature = misfit.curvature(point, state.survey.curvature)
@@ -246,6 +245,7 @@ def _screened_round(
     settled = (residual <= aim.tolerance) | ((residual <= NEGLIGIBLE) & (residual > last / 2))
     unsettled = jnp.where(iterations < settings.max_iterations, RUNNING, int(Status.MAX_ITERATIONS))
     status = jnp.where((solved.status == Status.CONVERGED) & ~settled, unsettled, solved.status)
+    known = information(restricted, solved.point, part.groups, slots, aim.informed & (status != RUNNING))
     known = known._replace(
         free=jnp.take(index, known.free, mode="fill", fill_value=size), columns=index
     )
@@ -296,7 +296,8 @@ def solve_at(
         state = _rest_widths(problem, settings, state, strength, wide)
         if _screens(problem, settings):
             return _screened_round(misfit, settings, aim, state, strength, slots)
-        solved, tau, known = _solve_view(misfit, sparsity, settings, aim, state, slots)
+        solved, tau = _solve_view(misfit, sparsity, settings, aim, state)
+        known = information(misfit, solved.point, sparsity.groups, slots, aim.informed)
         return State(
             solved.point, wide, tau, solved.survey, state.floor, solved.iterations, solved.status
         ), known

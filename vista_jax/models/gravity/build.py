@@ -16,10 +16,11 @@ from vista_jax.models.families import FAMILIES
 from vista_jax.models.gravity.adjacency import read_graph
 from vista_jax.models.gravity.cells import AXES, Grid, read_counts, read_grid
 from vista_jax.models.gravity.covariates import Block, read_blocks
-from vista_jax.models.gravity.design import Design, scan_lags, standardise
+from vista_jax.models.gravity.design import Design, standardise
 from vista_jax.models.gravity.prediction import GravityPredictor
 from vista_jax.models.gravity.priors import Chain, Graph
 from vista_jax.models.gravity.problem import Gravity
+from vista_jax.models.gravity.start import first_estimates, scan_lags
 from vista_jax.models.gravity.tables import Table
 from vista_jax.models.problem import Problem, Sparsity
 from vista_jax.models.regression import WEAK_PRIOR_SD
@@ -195,10 +196,12 @@ def gravity(
     varies = columns.inverse_scale > 0
     spread = varies / np.where(varies, columns.inverse_scale, 1)
     centre, positive = math.log(counts.sum() / np.sum(lengths * observed)), np.flatnonzero(counts)
+    start = {name: prior[0] for name, (_, prior) in scalars.items()}
+    start |= first_estimates(counts, observed, lengths, structures)
     fields: dict[str, Any] = {
         "readout": _readout(sites, columns, centre, max_shift),
         "sparsity": _sparsity(sites, blocks, factor),
-        "start": flatten(sites, {name: prior[0] for name, (_, prior) in scalars.items()}, 0.0, np),
+        "start": flatten(sites, start, 0.0, np),
         "output": GravityPredictor(family, grid, design, columns.centre, spread, lengths, known),  # type: ignore[arg-type]
         "weights": observed.astype(float),
         "positive": positive,

@@ -16,10 +16,6 @@ from vista_jax.models.gravity.covariates import Block
 from vista_jax.models.gravity.lag import Windows, filter_derivative, lag_weights
 from vista_jax.models.sites import pytree
 
-_SCAN_SHIFTS = 14
-_SCAN_WIDTHS = (1 / 16, 1 / 6)  # As shares of the largest shift.
-_SCAN_TERMS = 5
-
 
 def sum_like(values: Any, block: Any) -> Any:
     """Sums values on the grid over the axes on which a block does not depend."""
@@ -71,35 +67,13 @@ class Design:
         return jnp.concatenate([jnp.tensordot(sum_like(weights, x), x**2, 3) for x in levels])
 
 
-def _by_period(block: Block, calendar: Calendar | None, lag: tuple[float, float]) -> np.ndarray:
+def by_period(block: Block, calendar: Calendar | None, lag: tuple[float, float]) -> np.ndarray:
+    """Returns a block's values for each period, filtered with a shift and a width if it is daily."""
     if block.first_day is None or calendar is None:
         return block.values
     start, end = calendar.start - block.first_day, calendar.end - block.first_day
     weights = np.asarray(lag_weights(len(block.values), start, end, *lag), float)
     return np.tensordot(weights / weights.sum(axis=1, keepdims=True), block.values, 1)
-
-
-def scan_lags(
-    blocks: Sequence[Block], calendar: Calendar, flows: np.ndarray, observed: np.ndarray, reach: int
-) -> tuple[float, float]:
-    """Returns the shift and width, on a coarse grid, at which indicators best track the log flows.
-
-    The likelihood can have many modes in the shift, so the solver must start near the right one.
-    """
-    rates = np.log1p(flows) - np.log1p(flows).sum(0) / np.maximum(observed.sum(0), 1)
-
-    def evidence(lag: tuple[float, float]) -> float:
-        scores = []
-        for block in (block for block in blocks if block.first_day is not None):
-            values = np.nan_to_num(_by_period(block, calendar, lag))
-            values = (values - values.mean(axis=0)).reshape(-1, values.shape[-1])
-            target = sum_like(rates * observed, block.values[:, ..., 0]).ravel()
-            spread = np.mean(values**2, axis=0) * (target @ target)
-            scores.extend((target @ values) ** 2 / np.where(spread > 0, spread, np.inf))
-        return sum(sorted(scores)[-_SCAN_TERMS:])
-
-    shifts = np.unique(np.round(np.linspace(0, 0.9 * reach, _SCAN_SHIFTS)).clip(0, reach - 1))
-    return max(((float(s), w * reach) for s in shifts for w in _SCAN_WIDTHS), key=evidence)
 
 
 def standardise(
@@ -111,7 +85,7 @@ def standardise(
     """
     levels, moments, known = [], [], np.ones(observed.shape, bool)
     for block in blocks:
-        values = _by_period(block, calendar, lag or (0.0, 1e-3))
+        values = by_period(block, calendar, lag or (0.0, 1e-3))
         known &= np.isfinite(values).all(axis=-1)
         share = sum_like(observed, values).ravel() / observed.sum()
         rows = values.reshape(share.size, -1)[share > 0]

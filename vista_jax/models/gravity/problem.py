@@ -22,7 +22,8 @@ from vista_jax.penalty.divergence import normal_cross_entropy
 
 # Four nodes for a cell's predictor and up to two other parameters: the corners of a tetrahedron.
 # The rule is exact to degree three but for the product of all three, whose sign alternates by cell.
-_CELL_NODES = np.array([[1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
+# These are the parameters' nodes; the predictor's are (1, 1, -1, -1).
+_CELL_NODES = np.array([[1, -1, 1, -1], [1, -1, -1, 1]])
 _CORRELATION_NODES = 7
 # The mean of a set of effects appears nowhere else, so any precision holds it at zero.
 _PIN = 10.0
@@ -106,9 +107,10 @@ class Gravity(Problem):
         variance += sum(squares[name] * slope**2 for name, slope in self._lag_slopes(mean).items())
         parity = sum(jnp.indices(self.weights.shape, sparse=True)) % 2
         spread = jnp.sqrt(variance) * jnp.where(parity, -1, 1) * (self.weights > 0)
-        first, *others = _CELL_NODES.astype(predictor.dtype)[..., None, None, None]
+        others = _CELL_NODES.astype(predictor.dtype)[..., None, None, None]
         free = {name: mean[name] + sd[name] * z for name, z in zip(names, others, strict=False)}
-        return predictor + spread * first, free
+        # A broadcast would differentiate to a sum over the first axis, which is slow on a CPU.
+        return jnp.stack([predictor + spread] * 2 + [predictor - spread] * 2), free
 
     def _zero_loss(self, predictor: Array, free: Params) -> Array:
         """Returns the loss of a zero, which needs no gamma function."""

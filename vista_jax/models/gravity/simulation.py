@@ -49,9 +49,9 @@ def simulate_gravity(
     indicators: int = 68,
     shift: float = 20.0,
     width: float = 5.0,
-    intercept: float = -2.3,
-    dispersion: float = 1800.0,
-    zero_prob: float = 0.3,
+    intercept: float = -3.6,
+    dispersion: float = 500.0,
+    zero_prob: float = 0.6,
 ) -> Simulation:
     """Draws a data set. The defaults give the size of the paper's, with about 96% zeros.
 
@@ -92,7 +92,7 @@ def simulate_gravity(
     for axis, size, other in (("origin", origins, 2), ("destination", destinations, 1)):
         places[axis] = [f"{axis[0].upper()}{i + 1}" for i in range(size)]
         adjacency[axis] = _lattice(size)
-        prior = CAR(0.8, 0.8, Graph.from_adjacency(adjacency[axis]))
+        prior = CAR(1.2, 0.8, Graph.from_adjacency(adjacency[axis]))
         shocks = rng.normal(size=(days.size, size, indicators))
         daily = scipy.signal.lfilter([0.6], [1, -_DAILY_CORRELATION], shocks, axis=0)
         real = rng.choice(indicators, len(_EFFECT_SIZES), replace=False)
