@@ -48,7 +48,7 @@ def main(seed: int = 0) -> tuple[list[int], float, float]:
     rate = optax.cosine_decay_schedule(0.01, STEPS)
     # The weights that leave one input lie along one row of the kernel, so axis 0 indexes the groups.
     # Tau starts low, so that the network learns something before any input is shut out.
-    tau = optax.linear_schedule(0.0, 30.0, STEPS // 4)
+    tau = optax.linear_schedule(0.0, 300.0, STEPS // 4)
     sparse = vj.proximal_adam(rate, tau, first_kernel, groups=0, num_examples=ROWS)
     params, dense = (train(opt, keys[2], *data) for opt in (sparse, optax.adam(rate)))
     kept = jnp.flatnonzero(params["params"]["layers_0"]["kernel"].any(axis=1)).tolist()

@@ -13,14 +13,10 @@ from vista_jax.optim.trust_region import trust_region
 from vista_jax.penalty.hyperprior import Hyperprior
 from vista_jax.penalty.weights import LearnedWeights, Penalty
 
-# On minibatches a weight must average over the noise in its coefficient. If it followed every
-# excursion, a null that was kicked off zero would lose its penalty and stay.
-MINIBATCH_RATE = 0.01
 
-
-def _choose(penalty: Penalty | None, hyperprior: Hyperprior, **settings: Any) -> Penalty:
+def _choose(penalty: Penalty | None, hyperprior: Hyperprior) -> Penalty:
     if penalty is None:
-        return LearnedWeights(hyperprior, **settings)
+        return LearnedWeights(hyperprior)
     if hyperprior is not None:
         raise ValueError(
             "Pass `hyperprior` or `penalty`, not both: `LearnedWeights` takes the former."
@@ -93,7 +89,7 @@ def proximal_sgd(
         groups: Coefficients that enter and leave together; see `proximal_step`.
         num_examples: The size of the data set, if the loss is a mean. Leave it for a summed loss.
     """
-    penalty = _choose(penalty, hyperprior, rate=MINIBATCH_RATE)
+    penalty = _choose(penalty, hyperprior)
     prox = proximal_step(tau, mask, penalty=penalty, groups=groups, num_examples=num_examples)
     return optax.chain(scale_by_step_size(learning_rate), prox)
 

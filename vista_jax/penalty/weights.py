@@ -78,11 +78,13 @@ class LearnedWeights:
             return prox_varl1(size, lam - step_size * (push - 1 / lam), step_size, step_size, tau)
         # Relative to `lam`, the step is bounded by the curvature, by the distance that it would
         # travel, and by the convexity of the proximal cost.
-        stiffness = jnp.maximum(
-            1 + lam * lam * jnp.maximum(second, 0), jnp.abs(lam * (tau * size + push))
-        )
+        bend, slope = 1 + lam * lam * jnp.maximum(second, 0), 1 - lam * push
+        stiffness = jnp.maximum(bend, jnp.abs(lam * (tau * size + push)))
         step = 1 / jnp.maximum(stiffness / self.rate, (tau * lam) ** 2 * step_size / _COUPLING)
-        size, factor = prox_varl1(size, 1 + step * (1 - lam * push), step_size, step, tau * lam)
+        size, factor = prox_varl1(size, 1 + step * slope, step_size, step, tau * lam)
+        # At a zero the weight is coupled to nothing, and can take its full step.
+        alone = 1 + self.rate * slope / jnp.maximum(bend, jnp.abs(lam * push))
+        factor = jnp.where(size == 0, alone, factor)
         return size, jnp.clip(lam * factor, jnp.exp(-LOG_LAM_LIMIT), jnp.exp(LOG_LAM_LIMIT))
 
     def residual(self, size: Array, lam: Array, tau: Array) -> Array:
