@@ -1,5 +1,6 @@
 """Scores of selection and coverage over simulated data sets."""
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ class Answer(NamedTuple):
     nuisance: tuple[float, float, float] = (np.nan, np.nan, np.nan)
 
 
-@jax.jit(static_argnames="method")
+@functools.partial(jax.jit, static_argnames="method")
 def _fit(problem: vj.Problem, method: str) -> tuple:
     fit = vj.fit(problem, method=method)
     return fit.params, fit.interval(), fit.converged

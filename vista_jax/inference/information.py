@@ -41,16 +41,15 @@ def _hessian_rows(misfit: Misfit, point: Variables, free: Array, count: Array) -
     gradient = jax.grad(lambda rows: misfit(Variables(*rows)))
     _, hessian_times = jax.linearize(lambda x: gradient(stacked.at[0].set(x)), point.location)
     # Taking rows in batches makes the cost follow the support, and not the capacity.
-    batch = min(free.size, 8 if free.size <= 64 else 16)
+    batch = min(free.size, misfit.problem.hessian_batch)
 
     def fill(index: Array, rows: Array) -> Array:
         first = jnp.minimum(index * batch, free.size - batch)
         directions = jax.nn.one_hot(
             jax.lax.dynamic_slice_in_dim(free, first, batch), stacked.shape[1], dtype=rows.dtype
         )
-        return jax.lax.dynamic_update_slice_in_dim(
-            rows, jax.vmap(hessian_times)(directions), first, 0
-        )
+        products = jax.vmap(hessian_times)(directions) if batch > 1 else hessian_times(directions[0])[None]
+        return jax.lax.dynamic_update_slice_in_dim(rows, products, first, 0)
 
     return jax.lax.fori_loop(
         0, (count + batch - 1) // batch, fill, jnp.zeros((free.size, *stacked.shape), stacked.dtype)

@@ -101,6 +101,11 @@ class Problem:
         )
         return products[owner, np.arange(point.size)] / length
 
+    @property
+    def hessian_batch(self) -> int:
+        """How many Hessian-vector products to take at once."""
+        return 8
+
     def prepare(self) -> Problem:
         """Returns the problem with anything precomputed that every solve will reuse."""
         return self

@@ -12,8 +12,8 @@ from vista_jax.models.checks import choose, require_memory
 from vista_jax.models.gravity.tables import Label, Table, in_order
 
 AXES = ("period", "origin", "destination")
-# A fit keeps the quadrature's intermediate values for every cell, in batches of directions.
-_BYTES_PER_CELL = 6000.0
+# A fit keeps the quadrature's intermediate values for every cell, and their derivatives.
+_BYTES_PER_CELL = 3000.0
 
 
 @dataclasses.dataclass(frozen=True)

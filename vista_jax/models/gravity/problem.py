@@ -76,6 +76,10 @@ class Gravity(Problem):
     def uses_draws(self) -> bool:
         return False
 
+    @property
+    def hessian_batch(self) -> int:
+        return 1  # Products over the grid are limited by memory traffic, which a batch only adds to.
+
     def _covariates(self, mean: Params) -> Design:
         if not self.slopes:
             return self.output.design
@@ -170,7 +174,10 @@ class Gravity(Problem):
         return self._misfit(params, None)
 
     def expected_misfit(self, moments: Moments, noise: Params) -> Array:
-        return self._misfit(*moments)
+        # Among mostly zeros, the factor of a small `zero_prob` is wide in proportion to 1 / zero_prob.
+        # Its entropy would drag the estimate towards zero, so that gain is cancelled.
+        logit = moments.mean.get("zero_prob")
+        return self._misfit(*moments) - (0 if logit is None else jax.nn.log_sigmoid(logit))
 
     def curvature(self, mean: Params, sd: Params | None, guess: Array) -> Array:
         covariates, free = self._covariates(mean), self._nodes(mean, None)[1]
