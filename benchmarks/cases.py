@@ -55,21 +55,14 @@ def path(family: str, rows: int, columns: int, method: str) -> Timing:
 
 def _mcp_path(X: np.ndarray, y: np.ndarray, family: str, alphas: Any, stop: float) -> list[int]:
     """Runs skglm's fastest solver for the family, warm-started, until `stop` variables are in."""
-    from skglm import GeneralizedLinearEstimator, datafits, penalties, solvers
+    from skglm import datafits, penalties, solvers
 
     logistic, sizes = family == "bernoulli", []
-    solver = (solvers.ProxNewton if logistic else solvers.AndersonCD)(tol=1e-6, warm_start=True)
-    datafit = datafits.Logistic() if logistic else datafits.Quadratic()
-    model = GeneralizedLinearEstimator(datafit, penalties.MCPenalty(1.0, 3.0), solver)
+    solver = (solvers.ProxNewton if logistic else solvers.AndersonCD)(tol=1e-6)
+    datafit, target = (datafits.Logistic(), 2 * y - 1) if logistic else (datafits.Quadratic(), y)
     coef, fitted = np.zeros(X.shape[1] + 1), np.zeros(len(y))
-    from skglm.utils.jit_compilation import compiled_clone
-
-    datafit, penalty, target = compiled_clone(datafit), compiled_clone(model.penalty), 2 * y - 1 if logistic else y
-    if not logistic:
-        datafit.initialize(X, target)
     for alpha in alphas:
-        penalty.alpha = alpha
-        coef = solver._solve(X, target, datafit, penalty, coef, fitted)[0]
+        coef = solver.solve(X, target, datafit, penalties.MCPenalty(alpha, 3.0), coef, fitted)[0]
         sizes.append(int(np.count_nonzero(coef[:-1])))
         if sizes[-1] >= stop:
             break

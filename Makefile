@@ -1,0 +1,32 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: test test-all demo lint docs bench
+
+# One stamp for each set of extras, so that a target installs only what it needs.
+.PRECIOUS: $(VENV)/.has-%
+$(VENV)/.has-%: pyproject.toml
+	test -x $(BIN)/uv || ($(PYTHON) -m venv $(VENV) && $(BIN)/pip install --quiet uv)
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable ".[$*]"
+	touch $@
+
+test: $(VENV)/.has-test
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+test-all: $(VENV)/.has-test
+	$(BIN)/pytest -n auto --dist loadfile
+
+demo: $(VENV)/.has-examples
+	$(BIN)/python -m examples.demo
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.has-docs
+	$(BIN)/mkdocs build --strict
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks.speed

@@ -1,0 +1,82 @@
+import chex
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import vista_jax as vj
+from benchmarks.designs import FAMILIES, simulate
+from tests.helpers import refit, slow, support
+
+X, Y, _ = simulate(0)
+
+
+@pytest.mark.parametrize("method", ["sbl", pytest.param("map", marks=slow)])
+def test_passes_through_the_true_support_near_least_squares(method):
+    hits = 0
+    for X, y, truth in map(simulate, range(20)):
+        coef, real = np.asarray(vj.path(vj.glm(X, y), method=method).params["coef"]), truth != 0
+        exact, reference = ((coef != 0) == real).all(axis=1), refit(X, y, real)
+        hits += exact.any()
+        assert np.all(np.abs(coef[exact][:, real] - reference.params[1:]) < reference.bse[1:] / 2)
+    assert hits >= 19
+
+
+@pytest.mark.parametrize("family", [f if f == "normal" else pytest.param(f, marks=slow) for f in FAMILIES])
+def test_starts_empty_and_converges_throughout(family):
+    for X, y, _ in (simulate(seed, family) for seed in range(3)):
+        path = vj.path(vj.glm(X, y, family))
+        assert path.converged.all()
+        assert not support(path[0])
+        assert len(support(path[-1])) > 6
+
+
+def test_indexing_and_methods():
+    path = vj.path(vj.glm(X, Y))
+    assert (len(path), len(path[5:9]), len(str(path.summary()).splitlines())) == (50, 4, 53)
+    assert isinstance(path[-1], vj.Fit)
+    assert repr(path).startswith("Path(method='sbl', 50 points, 0 to ")
+    assert_allclose(path.interval()["coef"][1][20], path[20].interval()["coef"][1])
+    assert_allclose(path.predict(X)[20], X @ path.params["coef"][20] + path.params["intercept"][20])
+    with pytest.raises(IndexError):
+        path[50]
+
+
+@slow
+@pytest.mark.parametrize("method", ["sbl", "map"])
+def test_a_given_grid_keeps_its_order_and_meets_the_true_model(method):
+    taus = np.random.default_rng(0).permutation(np.r_[np.geomspace(5, 1e5, 28), 100, 100])
+    for X, y, truth in map(simulate, range(10)):
+        path = vj.path(vj.glm(X, y), taus, method=method)
+        np.testing.assert_array_equal(path.tau, taus)
+        assert ((path.params["coef"] != 0) == (truth != 0)).all(axis=1).any()
+        assert_allclose(*path.params["coef"][taus == 100], atol=1e-6)
+
+
+@slow
+def test_the_reported_tau_gives_the_same_fit():
+    automatic = vj.fit(vj.glm(X, Y))
+    given = vj.fit(vj.glm(X, Y), automatic.tau)
+    chex.assert_trees_all_close((given.params, given.objective), (automatic.params, automatic.objective), atol=1e-6)
+
+
+@slow
+def test_jit_and_vmap_give_plain_results_and_new_data_compiles_nothing():
+    taus, ys = np.geomspace(300, 30, 5), np.stack([Y, -Y[::-1] + X[:, 9]])
+    chex.clear_trace_counter()
+    jitted = jax.jit(chex.assert_max_traces(lambda p, t: vj.path(p, t, method="map"), n=1))
+    batch = jax.vmap(lambda y: vj.path(vj.glm(X, y), taus, method="map"))(ys)
+    for index, y in enumerate(ys):
+        plain = vj.path(vj.glm(X, y), taus, method="map").params["coef"]
+        assert_allclose(jitted(vj.glm(X, y), taus).params["coef"], plain, atol=1e-7)
+        assert_allclose(batch.params["coef"][index], plain, atol=1e-7)
+
+
+@slow
+def test_a_path_that_stops_says_why_and_shows_progress(capsys):
+    with pytest.warns(vj.ConvergenceWarning, match="support reached its limit"):
+        path = vj.path(vj.glm(X, Y), method="map", max_support=8, num=12, progress=True)
+    jax.effects_barrier()
+    assert path.support_size().max() <= 8
+    assert vj.Status.SUPPORT_LIMIT in path.status.tolist()
+    assert "13/13" in capsys.readouterr().err

@@ -1,0 +1,64 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import vista_jax as vj
+from benchmarks.designs import respond
+from vista_jax.inference.settings import stratified_draws
+from vista_jax.models import counts
+from vista_jax.models.families import FAMILIES
+from vista_jax.models.problem import Moments, Problem
+from vista_jax.models.sites import unflatten
+
+FREE = {"scale": 0.3, "df": 1.5, "dispersion": -0.4, "zero_prob": -1.0}
+
+
+def log_density(name, eta, y):
+    scale, df, dispersion = np.exp([FREE[key] for key in ("scale", "df", "dispersion")])
+    if name.startswith("zero_inflated_"):
+        gate = 1 / (1 + np.exp(-FREE["zero_prob"]))
+        return np.log(gate * (y == 0) + (1 - gate) * np.exp(log_density(name[14:], eta, y)))
+    return {
+        "normal": lambda: stats.norm.logpdf(y, eta, scale),
+        "cauchy": lambda: stats.cauchy.logpdf(y, eta, scale),
+        "student_t": lambda: stats.t.logpdf(y, df, eta, scale),
+        "bernoulli": lambda: stats.bernoulli.logpmf(y, 1 / (1 + np.exp(-eta))),
+        "poisson": lambda: stats.poisson.logpmf(y, np.exp(eta)),
+        "negative_binomial": lambda: stats.nbinom.logpmf(y, 1 / dispersion, 1 / (1 + dispersion * np.exp(eta))),
+    }[name]()
+
+
+@pytest.mark.parametrize("name", [name for name in FAMILIES if name != "multinomial"])
+def test_loss_matches_scipy(name, dtype, tolerance):
+    rng, family = np.random.default_rng(0), FAMILIES[name]
+    eta = 2 * rng.normal(size=200)
+    y = respond(rng, eta, name)
+    loss = jax.jit(family.loss)(eta.astype(dtype), y.astype(dtype), FREE)
+    constant = counts.saturated_loss(np, y) if family.response == "count" else 0
+    np.testing.assert_allclose(loss + constant, -log_density(name, eta, y), atol=max(tolerance, 1e-7))
+
+
+def test_huge_counts_keep_their_accuracy_in_float32():
+    y, eta = np.float32([1e6]), np.float32([np.log(1e6) + 0.002])
+    loss = counts.poisson_loss(eta, y) + counts.saturated_loss(np, np.float64(y))
+    np.testing.assert_allclose(loss, -stats.poisson.logpmf(1e6, np.exp(np.float64(eta))), atol=0.01)
+
+
+@pytest.mark.parametrize("family", ["normal", "poisson", "zero_inflated_negative_binomial"])
+def test_expected_misfit_matches_many_draws(family):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(40, 5))
+    problem = vj.glm(X, respond(rng, X[:, 0], family), family)
+    size = problem.start.size
+    moments = Moments(*(unflatten(problem.sites, v) for v in (0.2 * rng.normal(size=size), np.full(size, 0.1))))
+
+    @jax.jit
+    def compare():
+        noise = stratified_draws(jax.random.key(0), problem.sparsity.penalised, 20_000, jnp.float64)
+        sampled = Problem.expected_misfit(problem, moments, jax.vmap(lambda z: unflatten(problem.sites, z))(noise))
+        return problem.misfit(moments.mean), problem.expected_misfit(moments, {}), sampled
+
+    at_mean, closed, sampled = compare()
+    assert closed - at_mean == pytest.approx(sampled - at_mean, rel=0.03)

@@ -1,0 +1,49 @@
+import ast
+
+import pytest
+
+from tests.helpers import ROOT, run_python
+
+LAYERS = {"penalty": 0, "optim": 1, "models": 2, "inference": 3, "interop": 4, "plot": 4, "sklearn": 4}
+
+
+def test_imports_run_one_way():
+    package, seen = ROOT / "vista_jax", 0
+    for file in set(package.rglob("*.py")) - {package / "__init__.py"}:
+        own = LAYERS[file.relative_to(package).parts[0].removesuffix(".py")]
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                for name in (f"{getattr(node, 'module', '')}.{a.name}".strip(".") for a in node.names):
+                    if name.startswith("vista_jax"):
+                        assert LAYERS[name.split(".")[1]] <= own, f"{file} imports {name}"
+                        seen += 1
+    assert seen > 100
+
+
+def test_import_changes_nothing_and_extras_are_named():
+    code = """
+import sys, jax
+before = dict(jax.config.values)
+optional = ["matplotlib", "sklearn", "arviz_base", "pandas", "polars", "flax"]
+sys.modules.update(dict.fromkeys(optional))  # Importing any of them now fails.
+import vista_jax as vj
+assert all(jax.config.values[name] == value for name, value in before.items())
+for use in (lambda: vj.plot, lambda: vj.sklearn, lambda: vj.to_arviz(None, None)):
+    try:
+        use()
+    except ImportError as error:
+        print(error)
+"""
+    printed = run_python(code)
+    for extra in ("plot", "sklearn", "arviz"):
+        assert f"vista-jax[{extra}]" in printed
+
+
+@pytest.mark.parametrize("module", ["penalty.prox", "optim.optimisers", pytest.param("models.glm", marks=pytest.mark.slow)])
+def test_docstring_examples(module):
+    import doctest
+    import importlib
+
+    result = doctest.testmod(importlib.import_module(f"vista_jax.{module}"))
+    assert result.attempted
+    assert not result.failed
