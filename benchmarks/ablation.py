@@ -43,7 +43,9 @@ def objectives(X: jax.Array, y: jax.Array) -> tuple[jax.Array, ...]:
         def step(carry: tuple, _: None) -> tuple[tuple, jax.Array]:
             coef, state = carry
             value, grad = jax.value_and_grad(loss)(coef)
-            updates, new = optimiser.update(grad, state, coef, value=value, grad=grad, value_fn=loss)
+            updates, new = optimiser.update(
+                grad, state, coef, value=value, grad=grad, value_fn=loss
+            )
             return (coef + updates, new), value + jnp.sum(vj.penalty.profiled_penalty(coef, TAU))
 
         start = jnp.zeros(X.shape[1])

@@ -1,4 +1,4 @@
-"""The timed cases. `benchmarks.speed` runs each in a new process: `python -m benchmarks.cases NAME ...`."""
+"""The timed cases. `benchmarks.speed` runs each in a new process, by its name."""
 
 import functools
 import json
@@ -20,7 +20,8 @@ from benchmarks.report import first_and_later, peak_gigabytes
 Timing = tuple[float, float, Any]
 POINTS, SIGNALS = 50, 80
 _GLMNET = """
-suppressMessages(library(glmnet)); a <- commandArgs(TRUE); n <- as.integer(a[2]); p <- as.integer(a[3])
+suppressMessages(library(glmnet)); a <- commandArgs(TRUE)
+n <- as.integer(a[2]); p <- as.integer(a[3])
 v <- readBin(a[1], "double", n * (p + 1)); X <- matrix(v[1:(n * p)], n); y <- v[-(1:(n * p))]
 for (i in 1:2) cat(system.time(f <- glmnet(X, y, a[4], nlambda = 50,
     lambda.min.ratio = as.numeric(a[5])))[["elapsed"]], "")
@@ -92,7 +93,14 @@ def peer_path(family: str, rows: int, columns: int, peer: str, size: int) -> Tim
         np.vstack([X.T, y]).tofile(file := pathlib.Path(folder, "data"))
         script = pathlib.Path(folder, "path.R")
         script.write_text(_GLMNET)
-        arguments = (script, file, rows, columns, "gaussian" if family == "normal" else "binomial", ratio)
+        arguments = (
+            script,
+            file,
+            rows,
+            columns,
+            "gaussian" if family == "normal" else "binomial",
+            ratio,
+        )
         first, later, count = subprocess.check_output(["Rscript", *map(str, arguments)]).split()
     return float(first), float(later), int(count)
 
@@ -102,7 +110,9 @@ def batch(batched: bool) -> Timing:
     ys = X @ coef + np.random.default_rng(1).normal(size=(256, len(X)))
     one = jax.jit(lambda X, y: vj.fit(vj.glm(X, y)).params["coef"])
     many = jax.jit(jax.vmap(one, (None, 0)))
-    first, later, result = first_and_later(lambda: many(X, ys) if batched else [one(X, y) for y in ys], 2)
+    first, later, result = first_and_later(
+        lambda: many(X, ys) if batched else [one(X, y) for y in ys], 2
+    )
     return first, later, np.asarray(result).tolist()
 
 
@@ -116,7 +126,9 @@ def fit(rows: int, columns: int) -> Timing:
 
 def sparse_fit() -> Timing:
     rng, size = np.random.default_rng(0), 100_000
-    X = scipy.sparse.random_array((size, size), density=1e-3, format="csc", rng=rng, data_sampler=rng.standard_normal)
+    X = scipy.sparse.random_array(
+        (size, size), density=1e-3, format="csc", rng=rng, data_sampler=rng.standard_normal
+    )
     y = X[:, :20] @ np.full(20, 2.0) + rng.normal(size=size)
     first, later, result = first_and_later(lambda: vj.fit(vj.glm(X, y)), 1)
     return first, later, int(result.support_size())

@@ -1,4 +1,4 @@
-"""The gravity model on simulated data: recovery and cost at the paper's size, and intervals beside NUTS."""
+"""The gravity model on simulated data: recovery, cost, and intervals beside NUTS."""
 
 import argparse
 
@@ -9,7 +9,14 @@ from numpyro.infer.util import initialize_model
 import vista_jax as vj
 from benchmarks import gravity_reference as reference
 from benchmarks import peers
-from benchmarks.report import first_and_later, peak_gigabytes, print_header, print_machine, print_row, timed
+from benchmarks.report import (
+    first_and_later,
+    peak_gigabytes,
+    print_header,
+    print_machine,
+    print_row,
+    timed,
+)
 from examples.figures import save
 
 
@@ -18,7 +25,9 @@ def selected(fit: vj.Fit) -> list[str]:
 
 
 def recovery() -> None:
-    print_header("seed", "zeros", "real effects found", "extra", "shift", "zero_prob", "converged", "seconds")
+    print_header(
+        "seed", "zeros", "real effects found", "extra", "shift", "zero_prob", "converged", "seconds"
+    )
     for seed in range(100, 105):
         tables, truth = vj.simulate_gravity(jax.random.key(seed))
         seconds, fit = timed(lambda tables=tables: vj.fit(vj.gravity(**tables)))
@@ -37,18 +46,31 @@ def path() -> None:
 
     arguments = {"model_args": (data, problem.priors), "dynamic_args": True}
     start, potential, *_ = initialize_model(jax.random.key(0), reference.model, **arguments)
-    draws = jax.tree.map(lambda x: 0.1 * np.random.default_rng(0).normal(size=(40, *x.shape)), start.z)
-    gradient = jax.jit(jax.grad(lambda z, data: jax.vmap(potential(data, problem.priors))(z).mean()))
+    draws = jax.tree.map(
+        lambda x: 0.1 * np.random.default_rng(0).normal(size=(40, *x.shape)), start.z
+    )
+    gradient = jax.jit(
+        jax.grad(lambda z, data: jax.vmap(potential(data, problem.priors))(z).mean())
+    )
     data = jax.device_put(data)
     one = first_and_later(lambda: gradient(draws, data), 9)[1]
-    print_header("points converged", "compiling", "solving", "one NumPyro gradient", "cost in gradients", "GB")
+    print_header(
+        "points converged",
+        "compiling",
+        "solving",
+        "one NumPyro gradient",
+        "cost in gradients",
+        "GB",
+    )
     print_row(int(result.converged.sum()), compiling, seconds, one, seconds / one, memory)
     save(vj.plot.gravity(result)[0].figure, "gravity_path")
 
 
 def nuts() -> None:
     small = {"periods": 16, "origins": 6, "destinations": 9, "indicators": 5}
-    tables, _ = vj.simulate_gravity(jax.random.key(0), intercept=-1.0, dispersion=10.0, zero_prob=0.3, **small)
+    tables, _ = vj.simulate_gravity(
+        jax.random.key(0), intercept=-1.0, dispersion=10.0, zero_prob=0.3, **small
+    )
     problem = vj.gravity(**tables)
     fit = vj.fit(problem)
     sampler = peers.nuts(reference.model, 2000, dense_mass=True, max_tree_depth=6)

@@ -1,4 +1,4 @@
-"""The gravity model as a plain NumPyro model, for simulated tables. It is a peer and a reference."""
+"""The gravity model as a plain NumPyro model, for simulated tables: a peer and a reference."""
 
 from typing import Any
 
@@ -14,10 +14,17 @@ ENDS = ("origin", "destination")
 
 
 def arrays(tables: dict[str, Any], keep: Any = None) -> dict[str, Any]:
-    """Returns the model's data from `simulate_gravity(...).tables`, with the covariates in `keep`."""
+    """Returns the model's data from simulated tables, with the covariates in `keep`."""
     sizes = [len(tables["adjacency"][end]) for end in ENDS]
     daily = [
-        np.stack([x for name, x in table.items() if name[0] == "x" and (keep is None or f"{end}: {name}" in keep)], -1)
+        np.stack(
+            [
+                x
+                for name, x in table.items()
+                if name[0] == "x" and (keep is None or f"{end}: {name}" in keep)
+            ],
+            -1,
+        )
         for end, table in zip(ENDS, tables["covariates"], strict=True)
     ]
     return {
@@ -30,7 +37,9 @@ def arrays(tables: dict[str, Any], keep: Any = None) -> dict[str, Any]:
 
 
 def _logit_normal(name: str, prior: Any) -> Any:
-    return numpyro.sample(name, dist.TransformedDistribution(dist.Normal(*prior), transforms.SigmoidTransform()))
+    return numpyro.sample(
+        name, dist.TransformedDistribution(dist.Normal(*prior), transforms.SigmoidTransform())
+    )
 
 
 def _effects(axis: str, size: int, prior: Any, priors: dict[str, Any]) -> Any:

@@ -48,7 +48,9 @@ def nuts(model: Callable[..., None], samples: int = 1000, **options: Any) -> Cal
 
     @jax.jit
     def run(key: jax.Array, *data: Any) -> dict:
-        sampler = MCMC(NUTS(model, **options), num_warmup=1000, num_samples=samples, progress_bar=False)
+        sampler = MCMC(
+            NUTS(model, **options), num_warmup=1000, num_samples=samples, progress_bar=False
+        )
         sampler.run(key, *data)
         return sampler.get_samples()
 

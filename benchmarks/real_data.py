@@ -64,7 +64,7 @@ def prediction() -> None:
     for name, source in PREDICTION.items():
         (X, y), rows = load(source), []
         for train, test in KFold(5, shuffle=True, random_state=0).split(X):
-            # Weights of zero hold the test rows out, and let every split share one compiled program.
+            # Weights of zero hold the test rows out, and let the splits share one program.
             fit = vj.fit(vj.glm(X, y, weights=np.isin(np.arange(len(y)), train)), select="cv")
             peer = LassoCV(cv=KFold(10, shuffle=True, random_state=0), max_iter=20_000)
             peer.fit(X[train], y[train])

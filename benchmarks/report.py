@@ -35,7 +35,9 @@ def peak_gigabytes() -> float:
 
 def print_machine(*packages: str) -> None:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    versions = [f"{name} {importlib.metadata.version(name)}" for name in ("jax", "numpyro", *packages)]
+    versions = [
+        f"{name} {importlib.metadata.version(name)}" for name in ("jax", "numpyro", *packages)
+    ]
     device = f"{jax.device_count()} x {jax.devices()[0].device_kind}"
     print(f"{device}; {cores} core(s), {platform.machine()}; {', '.join(versions)}", flush=True)
 

@@ -1,4 +1,4 @@
-"""Selection and coverage with default arguments, beside the horseshoe and the cross-validated lasso."""
+"""Selection and coverage by default, beside the horseshoe and the cross-validated lasso."""
 
 import argparse
 import functools
@@ -50,7 +50,9 @@ def random_intercepts(seeds: range) -> None:
         lower, upper = fit.interval()["spread"]
         exact = np.array_equal(fit.params["coef"] != 0, numpyro_model.COEF != 0)
         rows.append([exact, lower <= numpyro_model.SPREAD <= upper, fit.converged])
-    print_header("model", "data sets", "exact support", "coverage of the effects' scale", "converged")
+    print_header(
+        "model", "data sets", "exact support", "coverage of the effects' scale", "converged"
+    )
     print_row("Poisson with random intercepts", len(seeds), *np.mean(rows, axis=0).tolist())
 
 
@@ -67,7 +69,11 @@ def main() -> None:
     plans = {
         "sbl": (automatic, args.replicates, [*ROWS, ("normal", "wide"), ("normal", "null")]),
         "map": (functools.partial(automatic, method="map"), args.replicates, ROWS[:5]),
-        "lasso": (lasso, args.peer_replicates, [r for r in ROWS if r[0] in ("normal", "bernoulli")]),
+        "lasso": (
+            lasso,
+            args.peer_replicates,
+            [r for r in ROWS if r[0] in ("normal", "bernoulli")],
+        ),
         "horseshoe": (horseshoe, args.nuts_replicates, [("bernoulli", "correlated"), *ROWS[:5]]),
     }
     print_header("method", "design", "family", "data sets", *SCORES, "median nuisance")

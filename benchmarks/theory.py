@@ -36,7 +36,9 @@ def descend(X: jax.Array, y: jax.Array, start: jax.Array, tau: float) -> jax.Arr
 def instability() -> None:
     grid = np.linspace(-4, 4, 51)
     starts = np.stack(np.meshgrid(grid, grid), axis=-1).reshape(-1, 2)
-    print_header("correlation", "starts that end on the first column", "the second", "both", "`fit`")
+    print_header(
+        "correlation", "starts that end on the first column", "the second", "both", "`fit`"
+    )
     for correlation in (0.0, 0.9, 0.99, 0.999, 0.9999, 1.0):
         X, y = two_columns(correlation)
         ends = np.asarray(jax.vmap(descend, (None, None, 0, None))(X, y, starts, 100.0)) != 0
@@ -47,7 +49,9 @@ def instability() -> None:
 
 def oracle() -> None:
     """With tau = 2 * N**0.6, the support is found, and the estimate nears least squares on it."""
-    print_header("rows", "exact support", "distance from the oracle, in standard errors", "sd of the z-score")
+    print_header(
+        "rows", "exact support", "distance from the oracle, in standard errors", "sd of the z-score"
+    )
     truth, rng = np.r_[1.0, -0.5, np.zeros(8)], np.random.default_rng(0)
     for rows in (50, 500, 5000):
         X = rng.normal(size=(200, rows, 10))

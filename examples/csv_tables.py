@@ -10,7 +10,11 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
 _SPACES = re.compile(r"[\s\u200b\ufeff]+")
 
 
@@ -22,7 +26,9 @@ def _text(file: pathlib.Path, encoding: str | None) -> str:
         text = data.decode(marked or encoding or "utf-8")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"{file}, line {line}, is not UTF-8. Pass --encoding, as in cp1252.") from error
+        raise ValueError(
+            f"{file}, line {line}, is not UTF-8. Pass --encoding, as in cp1252."
+        ) from error
     if "\0" in text:
         raise ValueError(f"{file} is not UTF-8 text. Save it as CSV, or pass --encoding utf-16-le.")
     return text.rstrip("\x1a")
@@ -61,7 +67,9 @@ def read_csv(
     """
     content, wanted = _text(file, encoding), [*text, *numbers, *counts]
     for delimiter in ",;\t|":
-        reader = csv.reader(io.StringIO(content, newline=None), delimiter=delimiter, skipinitialspace=True)
+        reader = csv.reader(
+            io.StringIO(content, newline=None), delimiter=delimiter, skipinitialspace=True
+        )
         lines = ([re.sub(r"[ -]", "_", _clean(cell).lower()) for cell in row] for row in reader)
         if header := next((line for line in lines if set(wanted) <= set(line)), None):
             break
@@ -84,7 +92,9 @@ def read_csv(
             try:
                 record[name] = _number(re.sub("[.,]", "", cell) if grouped else cell, decimal)
             except ValueError as error:
-                raise ValueError(f"{file}, line {reader.line_num}: {name} {cell!r} {error}") from None
+                raise ValueError(
+                    f"{file}, line {reader.line_num}: {name} {cell!r} {error}"
+                ) from None
         records.append(record)
     if not records:
         raise ValueError(f"{file} has no rows under its header.")

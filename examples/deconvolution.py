@@ -34,13 +34,15 @@ def solve(optimiser: Any, signal: jax.Array) -> jax.Array:
 
 def main() -> dict[str, float]:
     rng, spikes = np.random.default_rng(0), np.zeros(300)
-    spikes[np.arange(20, 290, 30) + rng.integers(-8, 9, 9)] = rng.choice([-1, 1], 9) * rng.uniform(0.7, 2, 9)
+    spikes[np.arange(20, 290, 30) + rng.integers(-8, 9, 9)] = rng.choice([-1, 1], 9) * rng.uniform(
+        0.7, 2, 9
+    )
     signal = jnp.asarray(np.convolve(spikes, KERNEL, "same") + NOISE * rng.normal(size=300))
 
     tau = 4 * np.linalg.norm(KERNEL) / NOISE  # Four standard errors of a score.
     lipschitz = np.abs(np.fft.rfft(KERNEL, 1024)).max() ** 2 / NOISE**2
     links = (vj.scale_by_step_size(1 / lipschitz), vj.nesterov())
-    # Slow weights let neighbouring spikes compete, as under the lasso, before any loses its penalty.
+    # Slow weights let neighbouring spikes compete, as under the lasso, before any is set free.
     optimisers = {
         "FISTA": optax.chain(*links, vj.proximal_step(tau, penalty=vj.FixedWeights())),
         "VISTA": vj.vista(tau, penalty=vj.LearnedWeights(rate=0.01)),
@@ -54,7 +56,9 @@ def main() -> dict[str, float]:
         print(title)
         ax.plot(signal, color="0.8", label="signal")
         ax.vlines(at, 0, found[at], label="estimate")
-        ax.plot(np.flatnonzero(spikes), spikes[spikes != 0], "o", color="C1", mfc="none", label="truth")
+        ax.plot(
+            np.flatnonzero(spikes), spikes[spikes != 0], "o", color="C1", mfc="none", label="truth"
+        )
         ax.set_title(title)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     save(figure, "deconvolution")

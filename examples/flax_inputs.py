@@ -46,7 +46,7 @@ def main(seed: int = 0) -> tuple[list[int], float, float]:
     keys = jax.random.split(jax.random.key(seed), 3)
     data, held_out = simulate(keys[0]), simulate(keys[1])
     rate = optax.cosine_decay_schedule(0.01, STEPS)
-    # The weights that leave one input lie along one row of the kernel, so axis 0 indexes the groups.
+    # The weights that leave one input are one row of the kernel, so axis 0 indexes the groups.
     # Tau starts low, so that the network learns something before any input is shut out.
     tau = optax.linear_schedule(0.0, 300.0, STEPS // 4)
     sparse = vj.proximal_adam(rate, tau, first_kernel, groups=0, num_examples=ROWS)

@@ -29,10 +29,12 @@ def build() -> vj.Problem:
         rain=("precip", "sum"),
         visibility=("visib", "mean"),
     )
-    # A flight with no departure time was cancelled. Routes that were not flown that day are missing.
+    # A flight with no departure time was cancelled. Routes not flown that day are missing.
     flights = dated("flights").assign(cancelled=lambda table: table.dep_time.isna())
     cells = flights.groupby(KEYS, as_index=False).agg(
-        cancelled=("cancelled", "sum"), scheduled=("cancelled", "size"), distance=("distance", "max")
+        cancelled=("cancelled", "sum"),
+        scheduled=("cancelled", "size"),
+        distance=("distance", "max"),
     )
     first = weather.date.min() + pd.Timedelta(days=MAX_SHIFT)
     cells = cells[cells.date.between(first, weather.date.max())]

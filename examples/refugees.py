@@ -34,27 +34,41 @@ EARTH_RADIUS_KM = 6371
 
 
 def to_flows(stocks: pd.DataFrame, places: pd.Index, since: int) -> pd.DataFrame:
-    """Returns every pair in every year, with its flow and its stock the year before."""
+    """Returns every pair in every year, with its flow and its earlier stock."""
     stocks = stocks.assign(**{end: stocks[end].str.upper() for end in KEYS[1:]})
     stocks = stocks.astype({"year": int}).set_index(KEYS)[STOCKS].sum(axis=1)
     if stocks.index.has_duplicates:
-        raise ValueError(f"The stocks repeat {stocks.index[stocks.index.duplicated()][0]}. Keep one row.")
-    inside = stocks.reset_index().query("origin in @places and destination in @places and year >= @since")
+        raise ValueError(
+            f"The stocks repeat {stocks.index[stocks.index.duplicated()][0]}. Keep one row."
+        )
+    inside = stocks.reset_index().query(
+        "origin in @places and destination in @places and year >= @since"
+    )
     if inside.year.nunique() < 2:
         raise ValueError(f"The stocks need two years, from {since} on, within the region.")
-    years, ends = range(inside.year.min(), inside.year.max() + 1), sorted({*inside.origin, *inside.destination})
+    years, ends = (
+        range(inside.year.min(), inside.year.max() + 1),
+        sorted({*inside.origin, *inside.destination}),
+    )
     if gaps := sorted(set(years) - set(inside.year)):
         raise ValueError(f"The stocks skip {gaps[0]}, so the flows around it are unknown.")
-    stock = stocks.reindex(pd.MultiIndex.from_product([years, ends, ends], names=KEYS), fill_value=0)
+    stock = stocks.reindex(
+        pd.MultiIndex.from_product([years, ends, ends], names=KEYS), fill_value=0
+    )
     before = stock.groupby(KEYS[1:]).shift()
-    flows = pd.DataFrame({"flow": (stock - before).clip(lower=0), "log earlier stock": np.log1p(before)})
+    flows = pd.DataFrame(
+        {"flow": (stock - before).clip(lower=0), "log earlier stock": np.log1p(before)}
+    )
     return flows.dropna().reset_index().query("origin != destination")
 
 
 def describe_pairs(countries: pd.DataFrame, borders: pd.DataFrame) -> pd.DataFrame:
     pairs = pd.MultiIndex.from_product([countries.index] * 2, names=KEYS[1:])
     spoken = countries.languages.str.get_dummies(";").to_numpy()
-    subregion, touching = countries.subregion.to_numpy(), set(zip(borders.a, borders.b, strict=True))
+    subregion, touching = (
+        countries.subregion.to_numpy(),
+        set(zip(borders.a, borders.b, strict=True)),
+    )
     distance = EARTH_RADIUS_KM * haversine_distances(np.radians(countries[["lat", "lon"]]))
     columns = {
         "log distance": np.log1p(distance).ravel(),
@@ -66,7 +80,7 @@ def describe_pairs(countries: pd.DataFrame, borders: pd.DataFrame) -> pd.DataFra
 
 
 def poisson_log_score(cells: pd.DataFrame, held_out: np.ndarray) -> float:
-    """Scores a Poisson regression with the same covariates, and fixed effects for all three keys."""
+    """Scores a Poisson regression with the same covariates, and fixed effects for each key."""
     columns = make_column_transformer((OneHotEncoder(), KEYS), remainder=StandardScaler())
     model = make_pipeline(columns, PoissonRegressor(alpha=1e-6, solver="newton-cholesky"))
     X, y = cells.drop(columns="flow"), cells.flow
@@ -77,12 +91,17 @@ def poisson_log_score(cells: pd.DataFrame, held_out: np.ndarray) -> float:
 def log_score(fit: vj.Fit, cells: pd.DataFrame) -> float:
     excess, dispersion = float(fit.params["zero_prob"]), float(fit.params["dispersion"])
     mean = np.asarray(fit.predict(cells)) / (1 - excess)
-    count = np.log1p(-excess) + stats.nbinom.logpmf(cells.flow, 1 / dispersion, 1 / (1 + dispersion * mean))
+    count = np.log1p(-excess) + stats.nbinom.logpmf(
+        cells.flow, 1 / dispersion, 1 / (1 + dispersion * mean)
+    )
     return float(np.where(cells.flow == 0, np.logaddexp(np.log(excess), count), count).mean())
 
 
 def run(args: argparse.Namespace) -> None:
-    folder, options = args.folder or args.stocks.parent, {"encoding": args.encoding, "decimal": args.decimal}
+    folder, options = (
+        args.folder or args.stocks.parent,
+        {"encoding": args.encoding, "decimal": args.decimal},
+    )
     countries = read_csv(
         folder / "countries.csv",
         ["iso3", "region", "subregion", "languages"],
@@ -93,7 +112,10 @@ def run(args: argparse.Namespace) -> None:
     borders = read_csv(folder / "borders.csv", ["a", "b"], **options)
     stocks = read_csv(args.stocks, KEYS[1:], counts=["year", *STOCKS], **options)
     flows, pairs = to_flows(stocks, countries.index, args.since), describe_pairs(countries, borders)
-    print(f"{len(flows):,} cells, {np.mean(flows.flow == 0):.1%} zeros, {flows.flow.sum():,.0f} people")
+    print(
+        f"{len(flows):,} cells, {np.mean(flows.flow == 0):.1%} zeros, "
+        f"{flows.flow.sum():,.0f} people"
+    )
 
     held_out = np.random.default_rng(0).random(len(flows)) < 0.1
     problem = vj.gravity(
@@ -119,7 +141,9 @@ def run(args: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("stocks", type=pathlib.Path, help="the CSV of stocks, which may be gzipped")
     parser.add_argument("--folder", type=pathlib.Path, help="where the other two files are")
     parser.add_argument("--region", default="Africa")

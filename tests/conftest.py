@@ -1,10 +1,12 @@
-"""Tests run in float64 unless they ask for `dtype`. Compiled programs are shared through a cache."""
+"""Tests run in float64 unless they ask for `dtype`. A cache shares compiled programs."""
 
 import os
 import pathlib
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(pathlib.Path(__file__).parents[1] / ".cache"))
+os.environ.setdefault(
+    "JAX_COMPILATION_CACHE_DIR", str(pathlib.Path(__file__).parents[1] / ".cache")
+)
 
 import jax
 import numpy as np

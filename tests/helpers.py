@@ -22,7 +22,11 @@ def support(result):
 
 def refit(X, y, columns, family="normal", **options):
     """The unpenalised fit on some columns, by statsmodels, with the intercept first."""
-    kind = {"normal": sm.families.Gaussian, "bernoulli": sm.families.Binomial, "poisson": sm.families.Poisson}
+    kind = {
+        "normal": sm.families.Gaussian,
+        "bernoulli": sm.families.Binomial,
+        "poisson": sm.families.Poisson,
+    }
     return sm.GLM(y, sm.add_constant(X[:, columns]), kind[family](), **options).fit()
 
 
@@ -31,7 +35,9 @@ def frame(seed=0):
     X, rng = simulate(seed).X, np.random.default_rng(seed + 1)
     table = pd.DataFrame(X[:, :46], columns=[f"x{j}" for j in range(46)])
     table["town"] = rng.choice(["Ayr", "Bath", "Cork"], 250)
-    table["size"] = pd.Categorical(rng.choice(["small", "mid", "big"], 250), ["small", "mid", "big"])
+    table["size"] = pd.Categorical(
+        rng.choice(["small", "mid", "big"], 250), ["small", "mid", "big"]
+    )
     return table, 2 * table.x0 + 3 * (table.town == "Cork") + rng.normal(size=250)
 
 

@@ -1,4 +1,4 @@
-"""Runs every Python block of the README and the manual. The blocks of one page share their names."""
+"""Runs every Python block of the README and the manual. A page's blocks share their names."""
 
 import re
 
@@ -8,12 +8,15 @@ import pytest
 from tests.helpers import ROOT, slow
 
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-PAGES = [page for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")] if BLOCK.search(page.read_text())]
+PAGES = [
+    page for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")] if BLOCK.search(page.read_text())
+]
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
-    "page", [pytest.param(p, id=p.stem, marks=[] if p.stem == "README" else slow) for p in sorted(PAGES)]
+    "page",
+    [pytest.param(p, id=p.stem, marks=[] if p.stem == "README" else slow) for p in sorted(PAGES)],
 )
 def test_code_runs_without_a_warning(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

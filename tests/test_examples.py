@@ -58,7 +58,11 @@ def test_csv_dialects(content, tmp_path):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [(b"place;area\nA;1,234\n", "line 2.*ambiguous"), (b"place,area\n\xe9,1\n", "--encoding"), (b"place,area\nA,1,5\n", "3 fields")],
+    [
+        (b"place;area\nA;1,234\n", "line 2.*ambiguous"),
+        (b"place,area\n\xe9,1\n", "--encoding"),
+        (b"place,area\nA,1,5\n", "3 fields"),
+    ],
 )
 def test_ambiguous_csv_is_refused(content, message, tmp_path):
     (tmp_path / "table").write_bytes(content)

@@ -4,7 +4,15 @@ import pytest
 
 from tests.helpers import ROOT, run_python
 
-LAYERS = {"penalty": 0, "optim": 1, "models": 2, "inference": 3, "interop": 4, "plot": 4, "sklearn": 4}
+LAYERS = {
+    "penalty": 0,
+    "optim": 1,
+    "models": 2,
+    "inference": 3,
+    "interop": 4,
+    "plot": 4,
+    "sklearn": 4,
+}
 
 
 def test_imports_run_one_way():
@@ -13,7 +21,9 @@ def test_imports_run_one_way():
         own = LAYERS[file.relative_to(package).parts[0].removesuffix(".py")]
         for node in ast.walk(ast.parse(file.read_text())):
             if isinstance(node, ast.Import | ast.ImportFrom):
-                for name in (f"{getattr(node, 'module', '')}.{a.name}".strip(".") for a in node.names):
+                for name in (
+                    f"{getattr(node, 'module', '')}.{a.name}".strip(".") for a in node.names
+                ):
                     if name.startswith("vista_jax"):
                         assert LAYERS[name.split(".")[1]] <= own, f"{file} imports {name}"
                         seen += 1
@@ -39,7 +49,10 @@ for use in (lambda: vj.plot, lambda: vj.sklearn, lambda: vj.to_arviz(None, None)
         assert f"vista-jax[{extra}]" in printed
 
 
-@pytest.mark.parametrize("module", ["penalty.prox", "optim.optimisers", pytest.param("models.glm", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "module",
+    ["penalty.prox", "optim.optimisers", pytest.param("models.glm", marks=pytest.mark.slow)],
+)
 def test_docstring_examples(module):
     import doctest
     import importlib

@@ -12,7 +12,9 @@ from vista_jax.sklearn import SparseBayesianClassifier, SparseBayesianRegressor
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.filterwarnings("ignore::vista_jax.ConvergenceWarning", "ignore::vista_jax.SeparationWarning")
+@pytest.mark.filterwarnings(
+    "ignore::vista_jax.ConvergenceWarning", "ignore::vista_jax.SeparationWarning"
+)
 @parametrize_with_checks([SparseBayesianRegressor(), SparseBayesianClassifier()])
 def test_conventions(estimator, check):
     check(estimator)
@@ -21,13 +23,17 @@ def test_conventions(estimator, check):
 def test_names_and_intervals_in_a_pipeline_and_a_search():
     X, y = load_diabetes(return_X_y=True, as_frame=True)
     X, y = X[:300], y[:300]
-    pipeline = make_pipeline(StandardScaler().set_output(transform="pandas"), SparseBayesianRegressor())
+    pipeline = make_pipeline(
+        StandardScaler().set_output(transform="pandas"), SparseBayesianRegressor()
+    )
     grid = {"sparsebayesianregressor__penalty_factor": [None, np.r_[np.zeros(9), 1]]}
     search = GridSearchCV(pipeline, grid, cv=3).fit(X, y)
     model = search.best_estimator_[-1]
     assert search.best_score_ > 0.4
     assert "bmi" in model.summary()
-    assert np.all((model.coef_interval_[:, 0] < model.coef_) & (model.coef_ < model.coef_interval_[:, 1]))
+    assert np.all(
+        (model.coef_interval_[:, 0] < model.coef_) & (model.coef_ < model.coef_interval_[:, 1])
+    )
     lower, upper = model.predict_interval(search.best_estimator_[0].transform(X)).T
     assert 0.92 < np.mean((lower < y) & (y < upper)) < 0.99
 

@@ -28,7 +28,45 @@ from vista_jax.penalty.prox import prox_group_varl1, prox_varl1
 from vista_jax.penalty.weights import FixedWeights, LearnedWeights
 
 __version__ = "0.1.0"
-__all__ = ['AR1', 'CAR', 'ConvergenceWarning', 'Fit', 'FixedWeights', 'Graph', 'LearnedWeights', 'Path', 'Problem', 'Proposal', 'SeparationWarning', 'Status', 'fit', 'from_loss', 'from_numpyro', 'glm', 'gravity', 'lag_filter', 'load', 'nesterov', 'path', 'penalty_weights', 'prox_group_varl1', 'prox_varl1', 'proximal_adam', 'proximal_sgd', 'proximal_step', 'save', 'scale_by_curvature', 'scale_by_moments', 'scale_by_step_size', 'shard_rows', 'simulate_gravity', 'stationarity', 'to_arviz', 'trust_region', 'vista']
+__all__ = [
+    "AR1",
+    "CAR",
+    "ConvergenceWarning",
+    "Fit",
+    "FixedWeights",
+    "Graph",
+    "LearnedWeights",
+    "Path",
+    "Problem",
+    "Proposal",
+    "SeparationWarning",
+    "Status",
+    "fit",
+    "from_loss",
+    "from_numpyro",
+    "glm",
+    "gravity",
+    "lag_filter",
+    "load",
+    "nesterov",
+    "path",
+    "penalty_weights",
+    "prox_group_varl1",
+    "prox_varl1",
+    "proximal_adam",
+    "proximal_sgd",
+    "proximal_step",
+    "save",
+    "scale_by_curvature",
+    "scale_by_moments",
+    "scale_by_step_size",
+    "shard_rows",
+    "simulate_gravity",
+    "stationarity",
+    "to_arviz",
+    "trust_region",
+    "vista",
+]
 
 
 def __getattr__(name: str) -> _ModuleType:

@@ -203,7 +203,7 @@ class SparseBayesianClassifier(ClassifierMixin, _SparseBayesian):
     """The Sparse Bayesian Lasso for classes: logistic for two, and multinomial for more.
 
     The arguments and attributes are those of `SparseBayesianRegressor`, without `family`. `coef_`
-    has one row for two classes. For more it has a row for each, and a column enters for all at once.
+    has one row for two classes. For more it has a row for each, and a column enters for all.
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:

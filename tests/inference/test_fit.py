@@ -21,7 +21,9 @@ def automatic(data, family, **options):
     return Answer(np.asarray(fit.params["coef"]) != 0, *np.asarray(fit.interval()["coef"]))
 
 
-@pytest.mark.parametrize("family", [f if f in QUICK else pytest.param(f, marks=slow) for f in FAMILIES + OTHERS])
+@pytest.mark.parametrize(
+    "family", [f if f in QUICK else pytest.param(f, marks=slow) for f in FAMILIES + OTHERS]
+)
 def test_a_slice_of_the_accuracy_table(family):
     for design in ["working"] + ["correlated"] * (family in FAMILIES and family != "bernoulli"):
         scores = score(automatic, family, design, range(30))
@@ -38,7 +40,9 @@ def test_wide_design():
 def test_intervals_match_statsmodels_on_correlated_columns(family):
     X, y, _ = simulate(0, family, "correlated")
     fit, reference = vj.fit(vj.glm(X, y, family)), refit(X, y, range(6), family)
-    ends, narrow = (np.array(fit.interval(kind=k)["coef"])[:, :6] for k in ("calibrated", "variational"))
+    ends, narrow = (
+        np.array(fit.interval(kind=k)["coef"])[:, :6] for k in ("calibrated", "variational")
+    )
     assert np.all(np.abs(ends - reference.conf_int()[1:].T) < 0.3 * reference.bse[1:])
     assert np.mean(np.diff(narrow, axis=0) / np.diff(ends, axis=0)) < 0.7
 
@@ -50,7 +54,9 @@ def test_the_automatic_fit_is_stationary_at_its_tau():
     coef, lam, tau = np.asarray(fit.params["coef"]), np.asarray(fit.lam["coef"]), float(fit.tau)
     ends = fit.interval(kind="variational")
     nu = np.ptp(np.array(ends["coef"]), axis=0) / (2 * np.log(20))
-    precision = np.exp(2 * (np.ptp(np.log(ends["scale"])) / 3.919928) ** 2) / fit.params["scale"] ** 2
+    precision = (
+        np.exp(2 * (np.ptp(np.log(ends["scale"])) / 3.919928) ** 2) / fit.params["scale"] ** 2
+    )
     pull = columns.T @ (Y - fit.params["intercept"] - columns @ coef) * precision
     assert_allclose(pull[:6], (tau * lam * np.sign(coef))[:6], atol=1e-3)
     assert np.all(np.abs(pull[6:]) < tau * lam[6:])
@@ -59,18 +65,27 @@ def test_the_automatic_fit_is_stationary_at_its_tau():
 
 
 @pytest.mark.filterwarnings("ignore::vista_jax.ConvergenceWarning")
-@pytest.mark.parametrize("family", [f if f == "normal" else pytest.param(f, marks=slow) for f in FAMILIES])
+@pytest.mark.parametrize(
+    "family", [f if f == "normal" else pytest.param(f, marks=slow) for f in FAMILIES]
+)
 def test_float32_is_right_or_says_so(family):
     converged = 0
     for seed in range(10):
         X, y, _ = simulate(seed, family)
         exact = vj.fit(vj.glm(X, y, family))
-        width, coef = np.ptp(np.array(exact.interval()["coef"]), axis=0), np.asarray(exact.params["coef"])
+        width, coef = (
+            np.ptp(np.array(exact.interval()["coef"]), axis=0),
+            np.asarray(exact.params["coef"]),
+        )
         with jax.enable_x64(False):
             fit = jax.device_get(vj.fit(vj.glm(X, y, family)))
         assert fit.params["coef"].dtype == np.float32
         converged += fit.converged
-        assert np.all(np.abs(fit.params["coef"] - coef) < 0.1 * width) if fit.converged else "float64" in fit.message
+        assert (
+            np.all(np.abs(fit.params["coef"] - coef) < 0.1 * width)
+            if fit.converged
+            else "float64" in fit.message
+        )
     assert converged == 10 or family == "poisson"
 
 
@@ -96,7 +111,9 @@ def test_other_hyperpriors(hyperprior):
     fit = vj.fit(vj.glm(X, Y), hyperprior=hyperprior, method="map")
     assert support(fit) == [0, 1, 2, 3, 4, 5]
     slope = -jax.vmap(jax.grad(hyperprior.log_prob))(fit.lam["coef"])
-    assert_allclose(1 / fit.lam["coef"], fit.tau * np.abs(fit.params["coef"]) * X.std(axis=0) + slope)
+    assert_allclose(
+        1 / fit.lam["coef"], fit.tau * np.abs(fit.params["coef"]) * X.std(axis=0) + slope
+    )
 
 
 @slow
@@ -109,7 +126,10 @@ def test_an_improper_hyperprior_is_reported():
 @slow
 def test_cross_validation_predicts_and_survives_a_rare_indicator():
     rng = np.random.default_rng(0)
-    columns, coef = np.column_stack([X[:, :49], np.arange(250) == 0]), np.r_[np.geomspace(1, 0.1, 12), np.zeros(38)]
+    columns, coef = (
+        np.column_stack([X[:, :49], np.arange(250) == 0]),
+        np.r_[np.geomspace(1, 0.1, 12), np.zeros(38)],
+    )
     y = columns @ coef + rng.normal(size=250)
     fit, lasso = vj.fit(vj.glm(columns, y), select="cv"), LassoCV().fit(columns, y)
     ours, theirs = (1 + np.sum((b - coef)[:49] ** 2) for b in (fit.params["coef"], lasso.coef_))

@@ -22,7 +22,9 @@ def test_passes_through_the_true_support_near_least_squares(method):
     assert hits >= 19
 
 
-@pytest.mark.parametrize("family", [f if f == "normal" else pytest.param(f, marks=slow) for f in FAMILIES])
+@pytest.mark.parametrize(
+    "family", [f if f == "normal" else pytest.param(f, marks=slow) for f in FAMILIES]
+)
 def test_starts_empty_and_converges_throughout(family):
     for X, y, _ in (simulate(seed, family) for seed in range(3)):
         path = vj.path(vj.glm(X, y, family))
@@ -57,7 +59,9 @@ def test_a_given_grid_keeps_its_order_and_meets_the_true_model(method):
 def test_the_reported_tau_gives_the_same_fit():
     automatic = vj.fit(vj.glm(X, Y))
     given = vj.fit(vj.glm(X, Y), automatic.tau)
-    chex.assert_trees_all_close((given.params, given.objective), (automatic.params, automatic.objective), atol=1e-6)
+    chex.assert_trees_all_close(
+        (given.params, given.objective), (automatic.params, automatic.objective), atol=1e-6
+    )
 
 
 @slow

@@ -24,7 +24,10 @@ def fit():
 
 def test_files_of_version_1_open_whole():
     """`expected.json` holds what each result gave before it was saved."""
-    rows = {"fit": pd.DataFrame(ROWS), "gravity": {"period": [3], "origin": ["O2"], "destination": ["D4"]}}
+    rows = {
+        "fit": pd.DataFrame(ROWS),
+        "gravity": {"period": [3], "origin": ["O2"], "destination": ["D4"]},
+    }
     for name, expected in json.loads((DATA / "expected.json").read_text()).items():
         result = vj.load(DATA / f"{name}-v1.vista")
         assert_allclose(result.predict(rows[name]), expected["predict"])
@@ -48,14 +51,19 @@ fit = vj.load(sys.argv[1])
 vj.save(sys.argv[2], fit)
 print(*fit.predict(pandas.DataFrame({ROWS})), fit.interval()["coef"][0][0])
 """
-    printed = run_python(code, DATA / "fit-v1.vista", tmp_path / "again", PYTHONWARNINGS="error::UserWarning")
+    printed = run_python(
+        code, DATA / "fit-v1.vista", tmp_path / "again", PYTHONWARNINGS="error::UserWarning"
+    )
     expected = [*fit.predict(pd.DataFrame(ROWS)), fit.interval()["coef"][0][0]]
     assert_allclose(np.array(printed.split(), float), expected, rtol=1e-4)
     chex.assert_trees_all_equal(vj.load(tmp_path / "again"), fit)
 
 
 def rewritten(change):
-    with zipfile.ZipFile(DATA / "fit-v1.vista") as old, zipfile.ZipFile(out := io.BytesIO(), "w") as new:
+    with (
+        zipfile.ZipFile(DATA / "fit-v1.vista") as old,
+        zipfile.ZipFile(out := io.BytesIO(), "w") as new,
+    ):
         for name in old.namelist():
             new.writestr(name, change(name, old.read(name)))
     return out.getvalue()
@@ -73,8 +81,18 @@ def as_bytes(write, array):
         (lambda: pickle.dumps([1]), "not a vista_jax file"),
         (lambda: as_bytes(np.savez, np.ones(2)), "not a vista_jax file"),
         (lambda: rewritten(lambda _, b: b.replace(b'"version": 1', b'"version": 2')), "newer"),
-        (lambda: rewritten(lambda _, b: b.replace(b'"readout": {"readout"', b'"readout": {"eval"')), "damaged"),
-        (lambda: rewritten(lambda n, b: as_bytes(np.save, np.array([{}])) if n == "0.npy" else b), "pickle"),
+        (
+            lambda: rewritten(
+                lambda _, b: b.replace(b'"readout": {"readout"', b'"readout": {"eval"')
+            ),
+            "damaged",
+        ),
+        (
+            lambda: rewritten(
+                lambda n, b: as_bytes(np.save, np.array([{}])) if n == "0.npy" else b
+            ),
+            "pickle",
+        ),
     ],
 )
 def test_bad_files_name_the_cause(content, message, tmp_path):

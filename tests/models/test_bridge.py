@@ -59,29 +59,40 @@ def test_several_sparse_sites_a_matrix_and_constraints(tmp_path):
     rng, truth = np.random.default_rng(0), np.zeros((6, 2))
     X, kind, truth[1, 0], truth[4, 1] = rng.normal(size=(300, 6)), np.arange(300) % 4 % 3, 1, -2
     y = X @ truth + [0, 3] + rng.normal(size=(300, 2))
-    vj.save(tmp_path / "fit", vj.fit(vj.from_numpyro(model, X, kind, y, sparse=["matrix", "shift"])))
+    vj.save(
+        tmp_path / "fit", vj.fit(vj.from_numpyro(model, X, kind, y, sparse=["matrix", "shift"]))
+    )
     fit = vj.load(tmp_path / "fit")
     assert_allclose(fit.params["matrix"], truth, rtol=0.15)
     assert_allclose(fit.params["shift"], [0, 3], rtol=0.1)
     assert_allclose(fit.params["share"], [0.5, 0.25, 0.25], atol=0.01)
-    assert np.ptp(np.array(fit.interval()["share"])[:, 0]) == pytest.approx(3.92 * (0.25 / 300) ** 0.5, rel=0.1)
+    assert np.ptp(np.array(fit.interval()["share"])[:, 0]) == pytest.approx(
+        3.92 * (0.25 / 300) ** 0.5, rel=0.1
+    )
     assert vj.to_arviz(fit, jax.random.key(0))["posterior"]["shift"].dims[-1] == "outcome"
 
 
 @slow
 def test_the_reusable_priors_in_a_model_of_ones_own():
     graph = vj.Graph.from_adjacency(np.eye(25, k=1) + np.eye(25, k=-1))
-    trend, field = (p.sample(jax.random.key(i)) for i, p in enumerate([vj.AR1(1.0, 0.8, 10), vj.CAR(1.0, 0.8, graph)]))
+    trend, field = (
+        p.sample(jax.random.key(i))
+        for i, p in enumerate([vj.AR1(1.0, 0.8, 10), vj.CAR(1.0, 0.8, graph)])
+    )
 
     def model(X, graph, y):
         coef = numpyro.sample("coef", dist.Normal().expand([50]))
         correlation = numpyro.sample("correlation", dist.Beta(2, 2))
         trend = numpyro.sample("trend", vj.AR1(1.0, correlation, 10))
-        field = numpyro.sample("field", vj.CAR(numpyro.sample("scale", dist.HalfNormal(2)), 0.8, graph))
+        field = numpyro.sample(
+            "field", vj.CAR(numpyro.sample("scale", dist.HalfNormal(2)), 0.8, graph)
+        )
         numpyro.sample("y", dist.Normal(X @ coef + (trend[:, None] + field).ravel()), obs=y)
 
     X, y, _ = simulate(0)
-    fit = vj.fit(vj.from_numpyro(model, X, graph, y + (trend[:, None] + field).ravel(), sparse="coef"))
+    fit = vj.fit(
+        vj.from_numpyro(model, X, graph, y + (trend[:, None] + field).ravel(), sparse="coef")
+    )
     assert support(fit) == [0, 1, 2, 3, 4, 5]
     assert np.corrcoef(fit.params["field"], field)[0, 1] > 0.9
 
@@ -97,6 +108,8 @@ def test_a_plain_loss():
     fit = vj.fit(vj.from_loss(loss, start, X, y, mask=mask), method="map")
     assert support(fit) == [0, 1, 2, 3, 4, 5]
     gradient = jax.grad(loss)(fit.params, X, y)["coef"]
-    assert_allclose(gradient[:6], -(fit.tau * fit.lam["coef"] * np.sign(fit.params["coef"]))[:6], atol=1e-4)
+    assert_allclose(
+        gradient[:6], -(fit.tau * fit.lam["coef"] * np.sign(fit.params["coef"]))[:6], atol=1e-4
+    )
     reference = refit(X, y, range(6), "bernoulli")
     assert np.all(np.abs(fit.params["coef"][:6] - reference.params[1:]) < 1.5 * reference.bse[1:])

@@ -26,7 +26,9 @@ def log_density(name, eta, y):
         "student_t": lambda: stats.t.logpdf(y, df, eta, scale),
         "bernoulli": lambda: stats.bernoulli.logpmf(y, 1 / (1 + np.exp(-eta))),
         "poisson": lambda: stats.poisson.logpmf(y, np.exp(eta)),
-        "negative_binomial": lambda: stats.nbinom.logpmf(y, 1 / dispersion, 1 / (1 + dispersion * np.exp(eta))),
+        "negative_binomial": lambda: stats.nbinom.logpmf(
+            y, 1 / dispersion, 1 / (1 + dispersion * np.exp(eta))
+        ),
     }[name]()
 
 
@@ -37,7 +39,9 @@ def test_loss_matches_scipy(name, dtype, tolerance):
     y = respond(rng, eta, name)
     loss = jax.jit(family.loss)(eta.astype(dtype), y.astype(dtype), FREE)
     constant = counts.saturated_loss(np, y) if family.response == "count" else 0
-    np.testing.assert_allclose(loss + constant, -log_density(name, eta, y), atol=max(tolerance, 1e-7))
+    np.testing.assert_allclose(
+        loss + constant, -log_density(name, eta, y), atol=max(tolerance, 1e-7)
+    )
 
 
 def test_huge_counts_keep_their_accuracy_in_float32():
@@ -52,12 +56,16 @@ def test_expected_misfit_matches_many_draws(family):
     X = rng.normal(size=(40, 5))
     problem = vj.glm(X, respond(rng, X[:, 0], family), family)
     size = problem.start.size
-    moments = Moments(*(unflatten(problem.sites, v) for v in (0.2 * rng.normal(size=size), np.full(size, 0.1))))
+    moments = Moments(
+        *(unflatten(problem.sites, v) for v in (0.2 * rng.normal(size=size), np.full(size, 0.1)))
+    )
 
     @jax.jit
     def compare():
         noise = stratified_draws(jax.random.key(0), problem.sparsity.penalised, 20_000, jnp.float64)
-        sampled = Problem.expected_misfit(problem, moments, jax.vmap(lambda z: unflatten(problem.sites, z))(noise))
+        sampled = Problem.expected_misfit(
+            problem, moments, jax.vmap(lambda z: unflatten(problem.sites, z))(noise)
+        )
         return problem.misfit(moments.mean), problem.expected_misfit(moments, {}), sampled
 
     at_mean, closed, sampled = compare()

@@ -44,10 +44,16 @@ def test_invariance_to_order_scale_and_shift(seed):
     (X, y, _), rng = simulate(seed, design="correlated"), np.random.default_rng(seed)
     rows, columns, scale = rng.permutation(250), rng.permutation(50), 10 ** rng.uniform(-8, 8, 50)
     plain = solve(X, y)
-    moved = solve(((X + 1e4 * rng.normal(size=50)) * scale)[rows][:, columns], 1e6 * (y[rows] + 1e3))
+    moved = solve(
+        ((X + 1e4 * rng.normal(size=50)) * scale)[rows][:, columns], 1e6 * (y[rows] + 1e3)
+    )
     back = np.argsort(columns)
     assert_allclose(moved.params["coef"][back] * scale / 1e6, plain.params["coef"], rtol=1e-5)
-    assert_allclose(np.array(moved.interval()["coef"])[:, back] * scale / 1e6, plain.interval()["coef"], rtol=1e-4)
+    assert_allclose(
+        np.array(moved.interval()["coef"])[:, back] * scale / 1e6,
+        plain.interval()["coef"],
+        rtol=1e-4,
+    )
     assert moved.params["scale"] / 1e6 == pytest.approx(plain.params["scale"], rel=1e-5)
 
 
@@ -140,7 +146,11 @@ def test_groups_are_selected_whole():
     for seed in range(20):
         rng = np.random.default_rng(seed)
         real = np.isin(labels, rng.choice(10, 2, replace=False))
-        chosen = solve(X, X @ (real * np.tile([1, -0.5, 0.3, 0, 0.1], 10)) + rng.normal(size=250), groups=labels)
+        chosen = solve(
+            X,
+            X @ (real * np.tile([1, -0.5, 0.3, 0, 0.1], 10)) + rng.normal(size=250),
+            groups=labels,
+        )
         kept = np.asarray(chosen.params["coef"] != 0)
         assert np.ptp(kept.reshape(10, 5) * 1, axis=1).max() == 0
         hits += np.array_equal(kept, real)

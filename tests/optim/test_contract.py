@@ -46,10 +46,14 @@ def run(optimiser, params, state=None, steps=600, loss=loss):
     def step(carry, _):
         params, state = carry
         value, grad = jax.value_and_grad(loss)(params)
-        updates, state = optimiser.update(grad, state, params, value=value, grad=grad, value_fn=loss)
+        updates, state = optimiser.update(
+            grad, state, params, value=value, grad=grad, value_fn=loss
+        )
         return (optax.apply_updates(params, updates), state), None
 
-    return jax.lax.scan(step, (params, optimiser.init(params) if state is None else state), length=steps)[0]
+    return jax.lax.scan(
+        step, (params, optimiser.init(params) if state is None else state), length=steps
+    )[0]
 
 
 def assert_stationary(params, state, tau=TAU, atol=1e-4):
@@ -68,7 +72,9 @@ def test_reaches_a_stationary_point_with_exact_zeros(make, dtype):
     optimiser = make(TAU, MASK)
     params, state = run(optimiser, start(dtype))
     assert_stationary(params, state, atol=1e-2 if dtype == np.float32 else 1e-4)
-    chex.assert_trees_all_equal_shapes_and_dtypes((params, state), (start(dtype), optimiser.init(start(dtype))))
+    chex.assert_trees_all_equal_shapes_and_dtypes(
+        (params, state), (start(dtype), optimiser.init(start(dtype)))
+    )
 
 
 @pytest.mark.parametrize("name", ["sgd", "adam"])
@@ -107,7 +113,9 @@ def test_a_saved_state_resumes_identically(make):
     leaves, structure = jax.tree.flatten(halfway)
     np.savez(file := io.BytesIO(), *leaves)
     file.seek(0)
-    chex.assert_trees_all_equal(advance(*structure.unflatten(np.load(file).values())), advance(*halfway))
+    chex.assert_trees_all_equal(
+        advance(*structure.unflatten(np.load(file).values())), advance(*halfway)
+    )
 
 
 @slow
@@ -139,7 +147,9 @@ def test_given_weights_give_the_adaptive_lasso():
     weights = np.array([0.5, 1, 0.01, 2, 1, 1])
     penalty = vj.FixedWeights({"layer": weights, "b": 1.0})
     w = run(OPTIMISERS["sgd"](TAU, MASK, penalty=penalty), start())[0]["layer"]["w"]
-    np.testing.assert_allclose(w, Lasso(TAU / 60, tol=1e-14).fit(X / weights, Y).coef_ / weights, atol=1e-6)
+    np.testing.assert_allclose(
+        w, Lasso(TAU / 60, tol=1e-14).fit(X / weights, Y).coef_ / weights, atol=1e-6
+    )
 
 
 @slow
@@ -169,7 +179,9 @@ def test_vista_needs_the_loss():
 @slow
 def test_vista_is_its_public_links():
     links = optax.chain(vj.scale_by_curvature(), vj.nesterov(), vj.proximal_step(TAU, MASK))
-    chex.assert_trees_all_equal(*(run(o, start(), steps=9) for o in (vj.trust_region(links), vj.vista(TAU, MASK))))
+    chex.assert_trees_all_equal(
+        *(run(o, start(), steps=9) for o in (vj.trust_region(links), vj.vista(TAU, MASK)))
+    )
 
 
 def test_minibatches_find_the_support_with_less_error_than_the_lasso():
@@ -180,7 +192,9 @@ def test_minibatches_find_the_support_with_less_error_than_the_lasso():
     def train(X, y):
         def step(carry, rows):
             coef, state = carry
-            updates, state = optimiser.update(X[rows].T @ (X[rows] @ coef - y[rows]) / 32, state, coef)
+            updates, state = optimiser.update(
+                X[rows].T @ (X[rows] @ coef - y[rows]) / 32, state, coef
+            )
             return (optax.apply_updates(coef, updates), state), None
 
         batches = jax.random.randint(jax.random.key(0), (3000, 32), 0, 250)
@@ -190,7 +204,9 @@ def test_minibatches_find_the_support_with_less_error_than_the_lasso():
     for X, y, truth in map(simulate, range(5)):
         coef = train(X, y)
         np.testing.assert_array_equal(coef != 0, truth != 0)
-        fits = (Lasso(alpha, fit_intercept=False).fit(X, y).coef_ for alpha in np.geomspace(0.05, 1, 60))
+        fits = (
+            Lasso(alpha, fit_intercept=False).fit(X, y).coef_ for alpha in np.geomspace(0.05, 1, 60)
+        )
         lasso = next(c for c in fits if np.array_equal(c != 0, truth != 0))
         errors.append(np.linalg.norm([coef - truth, lasso - truth], axis=1))
     ours, theirs = np.mean(errors, axis=0)

@@ -8,18 +8,28 @@ import vista_jax as vj
 
 
 def cost(u, weight, x, lam, step_x, step_lam, tau):
-    return tau * weight * abs(u) + (u - x) ** 2 / (2 * step_x) + (weight - lam) ** 2 / (2 * step_lam)
+    return (
+        tau * weight * abs(u) + (u - x) ** 2 / (2 * step_x) + (weight - lam) ** 2 / (2 * step_lam)
+    )
 
 
 def brute_force(x, lam, step_x, step_lam, tau):
     """Searches a fine grid of `u`; for each, the best weight is a clipped parabola's vertex."""
     u = np.linspace(0, 1, 4001)[:, None] * x
-    return cost(u, np.maximum(lam - tau * step_lam * abs(u), 0), x, lam, step_x, step_lam, tau).min(0)
+    return cost(u, np.maximum(lam - tau * step_lam * abs(u), 0), x, lam, step_x, step_lam, tau).min(
+        0
+    )
 
 
 def random_inputs(count=400):
     rng = np.random.default_rng(0)
-    return np.array([2 * rng.normal(size=count), rng.uniform(-0.5, 3, count), *rng.lognormal(-0.3, 0.7, (3, count))])
+    return np.array(
+        [
+            2 * rng.normal(size=count),
+            rng.uniform(-0.5, 3, count),
+            *rng.lognormal(-0.3, 0.7, (3, count)),
+        ]
+    )
 
 
 @pytest.mark.parametrize("wrap", [jax.jit, lambda f: jax.jit(jax.vmap(f))])
@@ -33,7 +43,17 @@ def test_matches_brute_force_in_both_regimes(wrap, dtype, tolerance):
     np.testing.assert_allclose(reached, brute_force(*inputs), atol=1e-5 + tolerance)
 
 
-EDGES = np.array([[0, 1, 1, 0.5, 1], [0, 0, 2, 2, 1], [1, 1, 1, 1, 1], [1, 1, 2, 2, 1], [0.5, 1, 0.5, 1, 1], [1, 0, 1, 1, 0]], float).T
+EDGES = np.array(
+    [
+        [0, 1, 1, 0.5, 1],
+        [0, 0, 2, 2, 1],
+        [1, 1, 1, 1, 1],
+        [1, 1, 2, 2, 1],
+        [0.5, 1, 0.5, 1, 1],
+        [1, 0, 1, 1, 0],
+    ],
+    float,
+).T
 
 
 def test_ties_and_zeros_are_optimal_with_finite_derivatives(dtype, tolerance):

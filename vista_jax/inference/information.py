@@ -48,7 +48,9 @@ def _hessian_rows(misfit: Misfit, point: Variables, free: Array, count: Array) -
         directions = jax.nn.one_hot(
             jax.lax.dynamic_slice_in_dim(free, first, batch), stacked.shape[1], dtype=rows.dtype
         )
-        products = jax.vmap(hessian_times)(directions) if batch > 1 else hessian_times(directions[0])[None]
+        products = (
+            jax.vmap(hessian_times)(directions) if batch > 1 else hessian_times(directions[0])[None]
+        )
         return jax.lax.dynamic_update_slice_in_dim(rows, products, first, 0)
 
     return jax.lax.fori_loop(
@@ -57,7 +59,7 @@ def _hessian_rows(misfit: Misfit, point: Variables, free: Array, count: Array) -
 
 
 def _covariance_root(plain: Array, correction: Array, used: Array) -> Array:
-    """Factors the inverse of `plain - correction`; failing that, of `plain` with a growing ridge."""
+    """Factors the inverse of `plain - correction`; failing that, of `plain` with a ridge."""
     identity, diagonal = jnp.eye(used.size, dtype=plain.dtype), jnp.abs(jnp.diag(plain))
     scale = jnp.where(
         used, jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, jnp.finfo(plain.dtype).eps)), 0

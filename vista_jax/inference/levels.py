@@ -66,7 +66,7 @@ def root_curvature(sparsity: Sparsity, curvature: Array) -> Array:
 def holding_tau(
     sparsity: Sparsity, gradient: Array, curvature: Array, variational: bool, hyperprior: Hyperprior
 ) -> Array:
-    """Returns the tau at which each coordinate, if zero with this gradient, would just stay zero."""
+    """Returns the tau at which each zero with this gradient would just stay zero."""
     root = jnp.sqrt(sparsity.groups.mean(curvature))
     tau = root * tau_per_error(sparsity.groups.rms(gradient) / root, variational, hyperprior)
     return jnp.where(sparsity.penalised, tau / (sparsity.factor * sparsity.unit), 0)

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from vista_jax.inference.settings import Settings
-from vista_jax.models.problem import Problem
-from vista_jax.models.problem import Moments
+from vista_jax.models.problem import Moments, Problem
 from vista_jax.models.sites import Params, unflatten
 from vista_jax.optim.newton import Variables
 from vista_jax.penalty.divergence import nonsmooth_kl
@@ -18,7 +17,8 @@ from vista_jax.penalty.hyperprior import rho
 from vista_jax.penalty.profile import joint_penalty
 
 
-class Misfit(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Misfit:
     """The smooth part of the objective: the misfit, or its mean less the entropy of the factors.
 
     A variable's width is the scale of its factor, which is Laplace if it is penalised and normal if

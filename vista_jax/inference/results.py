@@ -93,7 +93,8 @@ class _Result:
     def _read(self, X: Any, offset: Any) -> Any:
         if self.predictor is None:
             raise TypeError(
-                "Only `glm` and `gravity` fits predict. For a NumPyro model, pass `fit.sample(key, 1000)` "
+                "Only `glm` and `gravity` fits predict. For a NumPyro model, "
+                "pass `fit.sample(key, 1000)` "
                 "to numpyro.infer.Predictive."
             )
         return self.predictor.read(self.params, X, offset)
@@ -148,7 +149,7 @@ class Fit(_Result):
     """One stationary point, with its intervals.
 
     Attributes:
-        params: The estimate of each site on its constrained scale. Penalised sites hold exact zeros.
+        params: The estimate of each site on its constrained scale. Sparse sites hold exact zeros.
         tau: The strength of the penalty.
         level: The score, in standard errors, that tau holds at zero.
         lam: The weights of each sparse site; zero where an entry is not penalised.
@@ -172,7 +173,8 @@ class Fit(_Result):
         if not is_concrete(self.tau) or np.ndim(self.tau):
             return f"Fit(method={self.method!r}, batch shape {np.shape(self.tau)})"
         selected = f"{int(self.support_size())} of {int(np.sum(self.posterior.laplace))} selected"
-        return f"Fit(method={self.method!r}, {selected}, tau={float(self.tau):.4g}, {Status(int(self.status)).name.lower()})"
+        status = Status(int(self.status)).name.lower()
+        return f"Fit(method={self.method!r}, {selected}, tau={float(self.tau):.4g}, {status})"
 
 
 @pytree
@@ -205,7 +207,8 @@ class Path(_Result):
             return f"Path(method={self.method!r}, batch shape {np.shape(self.tau)})"
         sizes = np.asarray(self.support_size())
         return (
-            f"Path(method={self.method!r}, {len(self)} points, {sizes.min()} to {sizes.max()} selected, "
+            f"Path(method={self.method!r}, {len(self)} points, "
+            f"{sizes.min()} to {sizes.max()} selected, "
             f"{int(np.sum(self.converged))} converged)"
         )
 

@@ -245,7 +245,9 @@ def _screened_round(
     settled = (residual <= aim.tolerance) | ((residual <= NEGLIGIBLE) & (residual > last / 2))
     unsettled = jnp.where(iterations < settings.max_iterations, RUNNING, int(Status.MAX_ITERATIONS))
     status = jnp.where((solved.status == Status.CONVERGED) & ~settled, unsettled, solved.status)
-    known = information(restricted, solved.point, part.groups, slots, aim.informed & (status != RUNNING))
+    known = information(
+        restricted, solved.point, part.groups, slots, aim.informed & (status != RUNNING)
+    )
     known = known._replace(
         free=jnp.take(index, known.free, mode="fill", fill_value=size), columns=index
     )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import html
 import importlib
+import itertools
 import math
 import unicodedata
 from typing import TYPE_CHECKING, Any
@@ -22,22 +23,22 @@ if TYPE_CHECKING:
 _LONGEST_SITE = 12
 _NAMED_ZEROS = 6
 _CAVEAT = (
-    "Intervals are conditional on the selected terms: they ignore the uncertainty of the selection.",
+    "Intervals are conditional on the selected terms: they ignore the uncertainty of selection.",
     "A zero means 'not selected', not 'no effect'. Its interval reflects tau more than the data.",
 )
 
 
 def entry_labels(site: Site, shape: tuple[int, ...]) -> list[str]:
-    """Names each entry of a site. The entries of a labelled sparse vector go by their labels alone."""
+    """Names each entry of a site. A labelled sparse vector goes by its labels alone."""
     if not shape:
         return [site.name]
     labels = site.labels or (None,) * len(shape)
     if site.sparse and len(shape) == 1 and labels[0] is not None:
         return [str(label) for label in labels[0]]
-    return [
-        f"{site.name}[{', '.join(str(i if names is None else names[i]) for i, names in zip(index, labels, strict=True))}]"
-        for index in np.ndindex(shape)
-    ]
+    axes = (
+        range(size) if names is None else names for size, names in zip(shape, labels, strict=True)
+    )
+    return [f"{site.name}[{', '.join(map(str, index))}]" for index in itertools.product(*axes)]
 
 
 def _width(text: str) -> int:
@@ -144,7 +145,8 @@ def summarise_fit(fit: Fit, level: float) -> Summary:
             column.extend(entries)
         if not site.sparse and len(names) > _LONGEST_SITE:
             notes.append(
-                f"{site.name}: {len(names)} values from {min(values[0]):.3g} to {max(values[0]):.3g}; see to_frame()."
+                f"{site.name}: {len(names)} values "
+                f"from {min(values[0]):.3g} to {max(values[0]):.3g}; see to_frame()."
             )
             continue
         for name, *numbers in zip(names, *values, strict=True):

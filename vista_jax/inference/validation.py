@@ -21,8 +21,20 @@ _LEVELS = 30
 _LOWEST_LEVEL = 0.25
 
 
+def _sparsest_near_best(losses: Array, usable: Array) -> Array:
+    """Returns the first level whose loss is within one standard error of the least.
+
+    The error is that of the difference, fold by fold, so this gives up far less than glmnet's rule.
+    """
+    total = jnp.sum(losses, axis=0)
+    total = jnp.where(usable & jnp.isfinite(total), total, jnp.inf)
+    excess = losses - losses[:, jnp.argmin(total), None]
+    error = jnp.std(excess, axis=0, ddof=1) * len(losses) ** 0.5
+    return jnp.argmax(jnp.isfinite(total) & (jnp.sum(excess, axis=0) <= error))
+
+
 def cross_validate(problem: Problem, settings: Settings, folds: int) -> tuple[State, Information]:
-    """Returns the whole data's solution at the level whose held-out loss is least."""
+    """Returns the whole data's solution at the level that the held-out loss chooses."""
     weights = problem.row_weights
     # Rows of no weight go last, so that those which count are spread evenly over the folds.
     lots = jax.random.uniform(
@@ -49,10 +61,7 @@ def cross_validate(problem: Problem, settings: Settings, folds: int) -> tuple[St
 
     # The last run holds nothing out.
     states, losses = jax.vmap(run, axis_name="fold")(jnp.arange(folds + 1))
-    loss = jnp.sum(losses[:-1], axis=0)
-    best = jnp.argmin(
-        jnp.where((states.status[-1] == Status.CONVERGED) & jnp.isfinite(loss), loss, jnp.inf)
-    )
+    best = _sparsest_near_best(losses[:-1], states.status[-1] == Status.CONVERGED)
     state = jax.tree.map(lambda leaf: leaf[-1, best], states)
     chosen, known = solve_at(
         problem.prepare(), settings, state, Aim.of(problem, settings, tau=state.tau)

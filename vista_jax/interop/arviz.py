@@ -32,7 +32,8 @@ def to_arviz(fit: Fit, key: Array, *, num_samples: int = 1000, chains: int = 4) 
         name: np.asarray(value).reshape(chains, num_samples, *value.shape[1:])
         for name, value in fit.sample(key, chains * num_samples).items()
     }
-    dims, coords = {}, {}
+    dims: dict[str, list[str]] = {}
+    coords: dict[str, list[Any]] = {}
     for site in fit.readout.sites:
         # A dimension cannot share its name with a variable.
         dims[site.name] = [

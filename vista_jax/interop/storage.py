@@ -96,7 +96,9 @@ def save(file: File, fit_or_path: Fit | Path) -> None:
         fit_or_path: A `Fit`, a `Path`, or a batch of either.
     """
     if not isinstance(fit_or_path, Fit | Path):
-        raise TypeError(f"Call save(file, fit_or_path); got a {type(fit_or_path).__name__} to save.")
+        raise TypeError(
+            f"Call save(file, fit_or_path); got a {type(fit_or_path).__name__} to save."
+        )
     if fit_or_path.readout.model is not None:
         names = [site.name for site in fit_or_path.readout.sites if site.support == "model"]
         raise ValueError(

@@ -93,7 +93,7 @@ class Call:
 def off_zero(x: Array) -> Array:
     """Moves zeros by a negligible amount, keeping the derivative.
 
-    Losses built from `abs` and `maximum`, NumPyro's Bernoulli among them, are smooth but get a wrong
-    automatic derivative at exactly zero, which is where every sparse fit starts.
+    Losses built from `abs` and `maximum`, NumPyro's Bernoulli among them, are smooth but get a
+    wrong automatic derivative at exactly zero, which is where every sparse fit starts.
     """
     return x + float(jnp.finfo(x.dtype).tiny) ** 0.5

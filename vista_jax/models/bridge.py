@@ -240,7 +240,8 @@ def _observation_shape(site: dict) -> tuple[int, ...]:
             row = np.argwhere(~np.atleast_1d(inside))[0].tolist()
             raise ValueError(
                 f"Site {site['name']!r} observes a value at index {row} that is missing or outside "
-                f"the support of {type(_unwrap(distribution)).__name__}. Correct it or drop the row."
+                f"the support of {type(_unwrap(distribution)).__name__}. "
+                "Correct it or drop the row."
             )
     return jnp.broadcast_shapes(shape, distribution.batch_shape)
 

@@ -66,7 +66,7 @@ def as_numbers(name: str, values: Any) -> Any:
     if not is_concrete(values):
         return jax.numpy.asarray(values)
     if np.ma.isMaskedArray(values):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     try:
         array = np.asarray(values)
         if array.dtype.kind in "cmMUS":
@@ -84,7 +84,7 @@ def missing(values: np.ndarray) -> np.ndarray:
     if values.dtype.kind != "O":
         return values != values
     return np.vectorize(
-        lambda v: v is None or (v == v) is not True and (v == v) is not np.True_, otypes=[bool]
+        lambda v: v is None or ((v == v) is not True and (v == v) is not np.True_), otypes=[bool]
     )(values)
 
 
@@ -99,7 +99,8 @@ def flat_column(name: str, array: Any, length: int, unit: str = "row") -> Any:
     """Flattens a single column, and checks its length."""
     if array.shape not in ((length,), (length, 1)):
         raise ValueError(
-            f"{name} has shape {array.shape}, but X has {length} {unit}s. Pass one value for each {unit}."
+            f"{name} has shape {array.shape}, but X has {length} {unit}s. "
+            f"Pass one value for each {unit}."
         )
     return array.reshape(length)
 
@@ -120,5 +121,6 @@ def require_memory(needed: float, what: str, remedy: str) -> None:
     available = available_memory()
     if needed > available:
         raise ValueError(
-            f"{what} needs about {needed / 1e9:,.1f} GB of memory, and there is {available / 1e9:,.1f} GB. {remedy}"
+            f"{what} needs about {needed / 1e9:,.1f} GB of memory, "
+            f"and there is {available / 1e9:,.1f} GB. {remedy}"
         )

@@ -20,7 +20,7 @@ _STIRLING_SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
 def stirling_error(x: Array) -> Array:
     """Returns `log(x!) - log(sqrt(2*pi*x) * (x/e)**x)`, by the series at `x + 7` and recurrence."""
     inverse = 1 / (x + _SHIFT)
-    series, product = 0.0 * x, 1.0
+    series, product = jnp.zeros_like(x), jnp.ones_like(x)
     for coefficient in reversed(_STIRLING_SERIES):
         series = series * inverse**2 + coefficient
     for step in range(1, _SHIFT):

@@ -154,7 +154,7 @@ def standardise(
         values, shift = (X.values * inverse[X.cols]).astype(dtype), (centre * inverse).astype(dtype)
         design = Sparse(X.rows.astype(np.int32), X.cols.astype(np.int32), values, shift, X.shape[0])
         return design, ColumnMoments(centre, inverse)
-    # Measured from a row that counts, a constant column is exactly zero, and a large offset is gone.
+    # Measured from a row that counts, a constant column is exactly zero, and any offset is gone.
     origin = X[xp.argmax(weights)].astype(share.dtype) * centred
     columns = np.subtract(X.T, origin[:, None], order="C") if xp is np else X.T - origin[:, None]
     centre = (columns @ share) * centred

@@ -47,7 +47,8 @@ def _group_labels(groups: Any, encoding: Encoding | None, count: int) -> Any:
     groups = _per_column("groups", groups, encoding, lambda column: f"column {column}")
     if np.shape(groups) != (count,):
         raise ValueError(
-            f"groups has shape {np.shape(groups)}, but X has {count} columns. Pass one label for each."
+            f"groups has shape {np.shape(groups)}, but X has {count} columns. "
+            "Pass one label for each."
         )
     if is_concrete(groups):
         return np.unique(np.asarray(groups), return_inverse=True)[1]
@@ -108,7 +109,7 @@ def _sparsity(xp: Any, sites: tuple[Site, ...], factor: Any, unit: Any, labels: 
         return Sparsity(factors, units, Groups())
     labels = xp.arange(coef.shape[0]) if labels is None else labels
     shared = flatten(sites, {"coef": _by_row(coef, labels)}, 0, xp)
-    # A coordinate without a penalty belongs to no group. Labels stay below the number of coordinates.
+    # A coordinate without a penalty belongs to no group. Labels stay below the vector's size.
     shared = xp.where(factors > 0, shared, coef.size + xp.arange(factors.size))
     options = {} if xp is np else {"size": factors.size}
     shared = xp.unique(shared, return_inverse=True, **options)[1]

@@ -69,11 +69,13 @@ def read_matrix(X: Any, encoding: Encoding | None) -> Any:
         return encoding.apply(frame)
     if (triplets := _triplets(X)) is not None:
         return triplets
-    if len(shape := getattr(X, "shape", ())) == 2:
+    shape: Any = getattr(X, "shape", ())
+    if len(shape) == 2:
         require_memory(
             _BYTES_PER_ENTRY * shape[0] * shape[1],
             f"A dense X of {shape[0]:,} rows and {shape[1]:,} columns",
-            "Pass a SciPy sparse matrix, use fewer rows or columns, or shard the rows over more devices.",
+            "Pass a SciPy sparse matrix, use fewer rows or columns, "
+            "or shard the rows over more devices.",
         )
     X = as_numbers("X", X)
     if X.ndim != 2:
@@ -114,7 +116,10 @@ class GLMPredictor:
 
     def read(self, params: Params, X: Any, offset: Any = None) -> tuple[Any, Array]:
         """Checks new data against the fit, and returns it as arrays for `mean` and `draw`."""
-        X, dtype = read_matrix(X, self.encoding), jax.dtypes.canonicalize_dtype(params["coef"].dtype)
+        X, dtype = (
+            read_matrix(X, self.encoding),
+            jax.dtypes.canonicalize_dtype(params["coef"].dtype),
+        )
         fitted = params["coef"].shape[-2 if self.family == "multinomial" else -1]
         if X.shape[1] != fitted:
             raise ValueError(f"X has {X.shape[1]} columns, but the fit has {fitted}.")

@@ -92,7 +92,7 @@ class Problem:
         )
         probes = min(point.size, _MAX_PROBES)
         owner = np.arange(point.size) % probes
-        # Random signs and the last estimate keep the coordinates of a probe from biasing each other.
+        # Random signs and the last estimate keep a probe's coordinates from biasing each other.
         length = np.random.default_rng(0).choice(
             np.array([-1, 1], point.dtype), point.size
         ) / jnp.sqrt(guess)

@@ -179,15 +179,17 @@ class GLM(Problem):
         )
         names = [
             repr(int(j) if labels is None else labels[j])
-            for j in selected
+            for j in selected.tolist()
             if any(
                 _separates(self.design.column(j)[counted], part > 0, self.family.response)
                 for part in y.T
             )
         ]
         return [
-            f"Column {name} separates the response: it predicts a class, or zero counts, perfectly. The "
-            "data bound its coefficient on one side only, so read its sign but not its size or interval."
+            f"Column {name} separates the response: it predicts a class, or zero counts, "
+            "perfectly. The "
+            "data bound its coefficient on one side only, "
+            "so read its sign but not its size or interval."
             for name in names
         ]
 
@@ -301,6 +303,7 @@ class MultinomialGLM(GLM):
     def uses_draws(self) -> bool:
         return True
 
+    @jax.jit
     def expected_misfit(self, moments: Moments, noise: Params) -> Array:
         return Problem.expected_misfit(self, moments, noise)
 

@@ -68,7 +68,8 @@ def read_response(y: Any, kind: str, weights: Any) -> tuple[Any, tuple[Any, ...]
         raise ValueError(f"y holds only one class, {_NOTHING}")
     if kind == "binary" and classes.size > 2:
         raise ValueError(
-            f"y has {classes.size} classes ({', '.join(map(repr, classes[:4].tolist()))}), but 'bernoulli' "
+            f"y has {classes.size} classes ({', '.join(map(repr, classes[:4].tolist()))}), "
+            "but 'bernoulli' "
             "takes two. For a third class or more, use family='multinomial'."
         )
     labels = tuple(

@@ -15,6 +15,7 @@ from vista_jax.penalty.groups import Groups
 def _per_leaf(name: str, prefix: Any, params: Any) -> list[tuple[str, Any, Array]]:
     """Pairs each leaf of `params`, and its path, with the entry of `prefix` that covers it."""
     prefix = prefix(params) if callable(prefix) else prefix
+    structure: Any
     entries, structure = jax.tree.flatten(prefix, is_leaf=lambda x: x is None)
     try:
         subtrees = structure.flatten_up_to(params)
@@ -47,7 +48,7 @@ def leaf_masks(mask: Any, params: Any) -> list[Any]:
     """Returns a boolean, or a boolean array, for each leaf. A mask of None selects everything."""
     masks = []
     for where, entry, leaf in _per_leaf("mask", True if mask is None else mask, params):
-        if entry is None or jnp.result_type(entry) != bool:
+        if entry is None or jnp.result_type(entry).kind != "b":
             raise TypeError(
                 f"`mask` must hold booleans or boolean arrays; got {entry!r} at {where}."
             )

@@ -43,7 +43,7 @@ def conjugate_gradient(
         residual: Array
         direction: Array
         energy: Array
-        count: Array
+        steps: Array
 
     def iterate(c: Carry) -> Carry:
         product = jnp.where(inverse_diagonal > 0, hessian_times(c.direction), 0)
@@ -53,14 +53,14 @@ def conjugate_gradient(
         residual = c.residual - length * product
         energy = jnp.where(bend > 0, jnp.vdot(residual * inverse_diagonal, residual), 0)
         direction = residual * inverse_diagonal + energy / c.energy * c.direction
-        return Carry(c.step + length * c.direction, residual, direction, energy, c.count + 1)
+        return Carry(c.step + length * c.direction, residual, direction, energy, c.steps + 1)
 
     direction = -gradient * inverse_diagonal
     first = Carry(
         jnp.zeros_like(gradient), -gradient, direction, -jnp.vdot(gradient, direction), jnp.array(0)
     )
     return jax.lax.while_loop(
-        lambda c: (c.energy > goal**2) & (c.count < _MAX_CG_STEPS), iterate, first
+        lambda c: (c.energy > goal**2) & (c.steps < _MAX_CG_STEPS), iterate, first
     ).step
 
 

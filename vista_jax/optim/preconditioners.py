@@ -23,14 +23,14 @@ _LARGEST_FALL = 4.0
 class CurvatureState(NamedTuple):
     """The step count, and the estimated diagonal curvature."""
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     curvature: Any
 
 
 class MomentState(NamedTuple):
     """The step count, and moving averages of the gradient (or None) and of its square."""
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     mean: Any
     mean_square: Any
 
@@ -38,7 +38,7 @@ class MomentState(NamedTuple):
 class StepSizeState(NamedTuple):
     """The step count."""
 
-    count: Array
+    count: Array  # type: ignore[assignment]
 
 
 def _equilibrate(

@@ -35,7 +35,7 @@ class Audit(NamedTuple):
 class ProximalState(NamedTuple):
     """The step count, the penalty weights (zero where unpenalised), and the last audit."""
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     lam: Any
     audit: Audit
 
@@ -132,9 +132,8 @@ def proximal_step(
         described = zip(leaf_masks(mask, params), leaf_groups(groups, params), first, strict=True)
         lam = [jnp.where(selected, group.mean(value), 0) for selected, group, value in described]
         audit = Audit(*(scalar_like(params, value) for value in (0, 0, 0, jnp.inf)))
-        return ProximalState(
-            jnp.zeros((), jnp.int32), jax.tree.structure(params).unflatten(lam), audit
-        )
+        weights = jax.tree.unflatten(jax.tree.structure(params), lam)
+        return ProximalState(jnp.zeros((), jnp.int32), weights, audit)
 
     def update(
         updates: Any,
@@ -148,12 +147,20 @@ def proximal_step(
     ) -> tuple[Any, ProximalState]:
         require("proximal_step", params=params)
         proposal, wide = Proposal.of(updates), widen(params)
+        structure: Any
         arrays, structure = jax.tree.flatten(wide)
         strength = at_step(tau, state.count)
         described = (jax.tree.leaves(state.lam), leaf_masks(mask, wide), leaf_groups(groups, wide))
         leaves = [
-            _Leaf(x, *rest, chosen, jnp.asarray(strength, x.dtype), jnp.asarray(margin, x.dtype))
-            for x, *rest in zip(arrays, *described, strict=True)
+            _Leaf(
+                x,
+                lam,
+                selected,
+                group,
+                chosen,
+                *(jnp.asarray(v, x.dtype) for v in (strength, margin)),
+            )
+            for x, lam, selected, group in zip(arrays, *described, strict=True)
         ]
         steps = [
             leaf.step(move.astype(leaf.x.dtype), (step_size / num_examples).astype(leaf.x.dtype))

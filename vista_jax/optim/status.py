@@ -49,5 +49,5 @@ _MESSAGES = {
         "A scale or variance collapsed to zero, so the model has no joint mode. Use method='sbl', "
         "which averages over the other latent variables."
     ),
-    Status.NOT_REACHED: "Not solved: the path stopped at an earlier point, whose values these repeat.",
+    Status.NOT_REACHED: "Not solved: the path stopped at an earlier point, which this repeats.",
 }

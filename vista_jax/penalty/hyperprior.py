@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints
 
-Hyperprior = dist.Distribution | None
+Hyperprior: TypeAlias = dist.Distribution | None
 
 # Weights stay within exp(+-40). Their squares then fit in float32, and a runaway ends.
 LOG_LAM_LIMIT = 40.0

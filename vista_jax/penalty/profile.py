@@ -54,7 +54,7 @@ def _lam_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 def _load(x: ArrayLike, tau: ArrayLike) -> Array:
     x = jnp.asarray(x)
-    return (tau * jnp.abs(x)).astype(jnp.result_type(x, float))
+    return jnp.multiply(tau, jnp.abs(x)).astype(jnp.result_type(x, float))
 
 
 def optimal_lam(x: ArrayLike, tau: ArrayLike = 1.0, hyperprior: Hyperprior = None) -> Array:

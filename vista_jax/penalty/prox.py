@@ -23,7 +23,7 @@ def _prox_scalar(
     # The unused branch must stay finite, or its NaN derivative leaks through `where`.
     interior = jnp.maximum(lam - tau * step_lam * size, 0) / jnp.where(convex, 1 - coupling, 1)
     zeroed = (lam > 0) & jnp.where(
-        convex, tau * step_x * lam >= size, lam * jnp.sqrt(step_x) > size * jnp.sqrt(step_lam)
+        convex, tau * step_x * lam >= size, lam * step_x * lam > size * step_lam * size
     )
     new_lam = jnp.where(zeroed, lam, jnp.where(convex, interior, 0))
     return jnp.where(zeroed, 0, soft_threshold(x, tau * step_x * new_lam)), new_lam

@@ -23,9 +23,9 @@ class Entries(NamedTuple):
     upper: np.ndarray
 
     @classmethod
-    def of(cls, result: Any, kind: type, sites: Any, level: float, interval: str) -> Entries:
+    def of(cls, result: Any, kind: Any, sites: Any, level: float, interval: str) -> Entries:
         """Reads the given sites, or by default the sparse ones, from one `Fit` or one `Path`."""
-        if not isinstance(result, kind) or np.ndim(result.tau) != (kind is Path):
+        if type(result) is not kind or np.ndim(result.tau) != (kind is Path):
             other = "path[i] is a Fit." if kind is Fit else "vj.path makes one."
             raise TypeError(f"This figure takes one {kind.__name__}; got {result!r}. {other}")
         if sites is None:

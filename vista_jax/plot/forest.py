@@ -48,7 +48,10 @@ def intervals(
     nonzero = np.flatnonzero(entries.estimate)
     strength = np.abs(entries.estimate[nonzero]) / (entries.upper - entries.lower)[nonzero]
     shown = np.sort(nonzero[np.argsort(-strength)[:max_rows]])
-    hidden = {"exactly zero": len(entries.names) - nonzero.size, "weaker": nonzero.size - shown.size}
+    hidden = {
+        "exactly zero": len(entries.names) - nonzero.size,
+        "weaker": nonzero.size - shown.size,
+    }
     note = " and ".join(f"{count} {what}" for what, count in hidden.items() if count)
     label = f"estimate and {100 * level:g}% interval, given the selection"
     return _rows(fit, entries.take(shown), ax, label + f"\nnot shown: {note}" * bool(note))

@@ -119,7 +119,9 @@ def path(
         ax.xaxis.set_major_formatter("{x:g}")
         ax.xaxis.set_minor_formatter(ticker.NullFormatter())
     failed = len(path) - solved.size
-    ax.set_xlabel(_AXIS_LABELS[x] + f"\nnot shown: {failed} points that did not converge" * (failed > 0))
+    ax.set_xlabel(
+        _AXIS_LABELS[x] + f"\nnot shown: {failed} points that did not converge" * (failed > 0)
+    )
     ax.set_ylabel("estimate")
     return ax
 

@@ -16,7 +16,10 @@ ADJACENCY[[0, 0, 1, 3], [1, 2, 2, 4]] = 1
 ADJACENCY += ADJACENCY.T
 PRIORS = {
     "AR1": (lambda: vj.AR1(1.3, 0.7, 6), 0.7 ** np.abs(np.subtract.outer(range(6), range(6)))),
-    "CAR": (lambda: vj.CAR(1.3, 0.7, vj.Graph.from_adjacency(ADJACENCY)), np.linalg.inv(np.eye(6) - 0.7 * ADJACENCY / 2)),
+    "CAR": (
+        lambda: vj.CAR(1.3, 0.7, vj.Graph.from_adjacency(ADJACENCY)),
+        np.linalg.inv(np.eye(6) - 0.7 * ADJACENCY / 2),
+    ),
 }
 
 
@@ -29,10 +32,17 @@ def test_priors_match_dense_normals(name, dtype, tolerance):
     def measure(prior):
         cross = cross_entropy(prior.structure, prior.correlation, (mean, sd), (0.4, 0.3))
         draws = prior.sample(jax.random.key(0), (40_000,))
-        return prior.log_prob(mean), prior.structure.variance_of_sum(prior.correlation), cross, draws
+        return (
+            prior.log_prob(mean),
+            prior.structure.variance_of_sum(prior.correlation),
+            cross,
+            draws,
+        )
 
     log_prob, of_sum, cross, draws = measure(make())
-    assert_allclose(log_prob, stats.multivariate_normal(cov=1.69 * unit).logpdf(mean), rtol=tolerance)
+    assert_allclose(
+        log_prob, stats.multivariate_normal(cov=1.69 * unit).logpdf(mean), rtol=tolerance
+    )
     assert_allclose(of_sum, unit.sum(), rtol=tolerance)
     assert_allclose(np.cov(draws.T), 1.69 * unit, atol=0.07)
 
@@ -42,7 +52,9 @@ def test_priors_match_dense_normals(name, dtype, tolerance):
         return (np.trace(precision * sd**2) + mean @ precision @ mean - 6 - log_ratio) / 2
 
     expected = stats.norm(0.4, 0.3).expect(dense_kl, lb=-3, ub=4)
-    assert_allclose(cross - stats.norm(mean, sd).entropy().sum(), expected, rtol=max(tolerance, 1e-7))
+    assert_allclose(
+        cross - stats.norm(mean, sd).entropy().sum(), expected, rtol=max(tolerance, 1e-7)
+    )
 
 
 def test_filter_matches_a_plain_loop(dtype, tolerance):
@@ -60,7 +72,10 @@ def test_windows_give_the_plain_filter_and_its_derivatives():
     assert len(windows.daily) > 3
     fast, plain = (
         jax.jit(lambda at, f=f: (f(at), jax.hessian(lambda x: jnp.sum(jnp.sin(f(x))))(at)))(lag)
-        for f in (lambda at: filter_derivative(0, at, windows), lambda at: vj.lag_filter(daily, start, start + 13, *at))
+        for f in (
+            lambda at: filter_derivative(0, at, windows),
+            lambda at: vj.lag_filter(daily, start, start + 13, *at),
+        )
     )
     for ours, theirs in zip(fast, plain, strict=True):
         assert_allclose(ours, theirs, atol=1e-9)
@@ -68,20 +83,39 @@ def test_windows_give_the_plain_filter_and_its_derivatives():
 
 @pytest.mark.parametrize("zero_inflation", [True, False])
 def test_likelihood_matches_numpyro(zero_inflation):
-    tables, _ = vj.simulate_gravity(jax.random.key(0), periods=5, origins=3, destinations=4, indicators=3, intercept=0, dispersion=5)
+    tables, _ = vj.simulate_gravity(
+        jax.random.key(0),
+        periods=5,
+        origins=3,
+        destinations=4,
+        indicators=3,
+        intercept=0,
+        dispersion=5,
+    )
     problem = vj.gravity(**tables, zero_inflation=zero_inflation)
     point = problem.start + 0.1 * np.random.default_rng(0).normal(size=problem.start.size)
 
     @jax.jit
     def both(point):
         p, periods = problem.readout.constrain(problem.readout.affine(point)), tables["periods"]
-        rate = p["intercept"] + p["period_effect"][:, None, None] + p["origin_effect"][:, None] + p["destination_effect"]
+        rate = (
+            p["intercept"]
+            + p["period_effect"][:, None, None]
+            + p["origin_effect"][:, None]
+            + p["destination_effect"]
+        )
         for side, (table, size) in enumerate(zip(tables["covariates"], (3, 4), strict=True)):
-            series = sum(table[f"x{j}"] * p["coef"][3 * side + j] for j in range(3)).reshape(-1, size)
-            level = vj.lag_filter(series, periods["start"], periods["end"], p["lag_shift"], p["lag_width"])
+            series = sum(table[f"x{j}"] * p["coef"][3 * side + j] for j in range(3)).reshape(
+                -1, size
+            )
+            level = vj.lag_filter(
+                series, periods["start"], periods["end"], p["lag_shift"], p["lag_width"]
+            )
             rate += jnp.expand_dims(level, 2 - side)
         days = (periods["end"] - periods["start"] + 1)[:, None, None]
-        counts = dist.ZeroInflatedNegativeBinomial2(days * jnp.exp(rate), days / p["dispersion"], gate=p.get("zero_prob", 0.0))
+        counts = dist.ZeroInflatedNegativeBinomial2(
+            days * jnp.exp(rate), days / p["dispersion"], gate=p.get("zero_prob", 0.0)
+        )
         expected = -counts.log_prob(tables["flows"]["count"].reshape(5, 3, 4)).sum()
         return problem.prediction_loss(unflatten(problem.sites, point)), expected
 

@@ -17,7 +17,9 @@ PAIRS = FLOWS[FLOWS.period == 2][KEYS[1:]].assign(km=np.arange(1.0, 13))
 BORDERS = pd.DataFrame({"a": ["A", "B", "X"], "b": ["B", "C", "A"]})
 PERIODS = pd.DataFrame({"period": [2, 10, 11], "start": ["2020-03-01", "2020-03-12", "2020-04-01"]})
 PERIODS["end"] = ["2020-03-11", "2020-03-31", "2020-04-15"]
-DAILY = pd.DataFrame({"day": pd.date_range("2020-01-15", "2020-04-15"), "buzz": RNG.normal(size=92)})
+DAILY = pd.DataFrame(
+    {"day": pd.date_range("2020-01-15", "2020-04-15"), "buzz": RNG.normal(size=92)}
+)
 
 
 def build(flows=FLOWS, covariates=PAIRS, **options):
@@ -32,10 +34,17 @@ def test_levels_names_and_switches():
     assert sites["coef"].labels == (("log km", *ends, "buzz"),)
     assert sites["period_effect"].labels == ((2, 10, 11),)
     assert problem.output.lengths.ravel().tolist() == [11, 20, 15]
-    assert [x.shape for x in problem.output.design.levels[:3]] == [(1, 4, 4, 1), (1, 4, 1, 3), (1, 1, 4, 3)]
+    assert [x.shape for x in problem.output.design.levels[:3]] == [
+        (1, 4, 4, 1),
+        (1, 4, 1, 3),
+        (1, 1, 4, 3),
+    ]
     assert {"lag_shift", "origin_correlation", "zero_prob", "dispersion"} <= set(sites)
     off = dict.fromkeys(["lag", "zero_inflation", "overdispersion", "effects"], False)
-    assert [s.name for s in build(covariates=DAILY, periods=PERIODS, **off).sites] == ["coef", "intercept"]
+    assert [s.name for s in build(covariates=DAILY, periods=PERIODS, **off).sites] == [
+        "coef",
+        "intercept",
+    ]
 
 
 def test_row_order_and_frame_library_do_not_matter():
@@ -61,20 +70,29 @@ def test_absent_pairs():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"flows": FLOWS[1:]}, "absent from flows, the first at period 2, origin 'A', destination 'B'"),
+        (
+            {"flows": FLOWS[1:]},
+            "absent from flows, the first at period 2, origin 'A', destination 'B'",
+        ),
         ({"flows": pd.concat([FLOWS, FLOWS[3:4]])}, "repeated entry for period 2, origin 'B'"),
         ({"flows": FLOWS.assign(count=-1)}, "negative count"),
         ({"flows": FLOWS.assign(count=0)}, "nothing to fit"),
         ({"count": "people"}, "no column 'people'"),
         ({"covariates": FLOWS}, "the count itself"),
         ({"covariates": PAIRS[1:]}, "no row for origin 'A', destination 'B'"),
-        ({"covariates": PAIRS.assign(km=np.arange(12)), "log": ["km"]}, "zero or negative value at column 'km', row 0"),
+        (
+            {"covariates": PAIRS.assign(km=np.arange(12)), "log": ["km"]},
+            "zero or negative value at column 'km', row 0",
+        ),
         ({"covariates": PAIRS.assign(km=np.nan)}, "missing.*column 'km'"),
         ({"covariates": DAILY[20:], "periods": PERIODS}, "starts too late.*by 2020-01-31"),
         ({"covariates": DAILY.drop(index=40), "periods": PERIODS}, "no row for 2020-02-24"),
         ({"covariates": DAILY[:-1], "periods": PERIODS}, "ends on 2020-04-14"),
         ({"adjacency": np.triu(np.ones((4, 4)))}, "asymmetric"),
-        ({"adjacency": pd.DataFrame({"a": list("ABC"), "b": list("BAD")})}, "asymmetric.*'C' to 'D'"),
+        (
+            {"adjacency": pd.DataFrame({"a": list("ABC"), "b": list("BAD")})},
+            "asymmetric.*'C' to 'D'",
+        ),
         ({"adjacency": pd.DataFrame({"a": ["a"], "b": ["b"]})}, "names none of the origins"),
         ({"effects": ["time"]}, "Choose from"),
     ],
@@ -93,9 +111,15 @@ def test_unknown_cells_are_named():
 @slow
 def test_recovers_the_effects_and_the_shift():
     small = {"periods": 16, "origins": 6, "destinations": 9, "indicators": 5}
-    tables, truth = vj.simulate_gravity(jax.random.key(0), intercept=-1.0, dispersion=10.0, zero_prob=0.3, **small)
+    tables, truth = vj.simulate_gravity(
+        jax.random.key(0), intercept=-1.0, dispersion=10.0, zero_prob=0.3, **small
+    )
     fit = vj.fit(vj.gravity(**tables))
-    assert {n for n, x in zip(fit.labels("coef"), fit.params["coef"], strict=True) if x} == set(truth["coef"])
+    assert {n for n, x in zip(fit.labels("coef"), fit.params["coef"], strict=True) if x} == set(
+        truth["coef"]
+    )
     assert abs(fit.params["lag_shift"] - 20) < 3
     assert abs(fit.params["origin_effect"].sum()) < 1e-9
-    assert fit.predict(tables["flows"]).sum() == pytest.approx(tables["flows"]["count"].sum(), rel=0.2)
+    assert fit.predict(tables["flows"]).sum() == pytest.approx(
+        tables["flows"]["count"].sum(), rel=0.2
+    )

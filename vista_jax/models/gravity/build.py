@@ -154,7 +154,9 @@ def gravity(
     keys, table = (period, origin, destination), Table.read("flows", flows)
     offered = [c for t in tables for c in t.columns if c not in (*keys, place, day)]
     if count in offered:
-        raise ValueError(f"covariates hold {count!r}, the count itself. Drop that column from them.")
+        raise ValueError(
+            f"covariates hold {count!r}, the count itself. Drop that column from them."
+        )
     daily = any(day in t.columns for t in tables) and (day != period or periods is None)
     grid, calendar = read_grid(table, keys, periods, daily)
     counts, observed = read_counts(table, grid, count, absent)
@@ -176,7 +178,9 @@ def gravity(
         scalars[n.name] = (n.support, (n.prior_mean, n.prior_sd))
     scanned = None
     if daily and lag and calendar is not None:
-        scanned = scan_lags(blocks, calendar, counts * lengths.mean() / lengths, observed, max_shift)
+        scanned = scan_lags(
+            blocks, calendar, counts * lengths.mean() / lengths, observed, max_shift
+        )
         scalars["lag_shift"] = ("interval", (2 * math.atanh(scanned[0] / max_shift), _SHIFT_SD))
         scalars["lag_width"] = ("greater_than", (math.log(scanned[1]), _WIDTH_SD))
     design, columns, known = standardise(blocks, calendar, observed, scanned, max_shift)

@@ -40,17 +40,16 @@ def _columns(table: Table, column: Any, logged: bool) -> dict[str, np.ndarray]:
     return {f"log {column}" if logged else str(column): table.numbers(column)}
 
 
-def _days(
-    table: Table, day: Any, calendar: Calendar, reach: int
-) -> tuple[np.ndarray, int, int]:
-    """Returns each row's position among the days that the filter can use, their first and count."""
+def _days(table: Table, day: Any, calendar: Calendar, reach: int) -> tuple[np.ndarray, int, int]:
+    """Returns each row's position among the filter's days, their first and count."""
     days, dated = table.days(day)
     if dated != calendar.dated:
         raise ValueError(f"{table.name} and the periods must both use dates, or both day numbers.")
     needed, last = calendar.start.min() - reach, calendar.end.max()
     if days.min() > needed:
         raise ValueError(
-            f"{table.name} starts too late for the lag filter, on {calendar.name(days.min())}. With "
+            f"{table.name} starts too late for the lag filter, on {calendar.name(days.min())}. "
+            "With "
             f"max_shift={reach} it must start by {calendar.name(needed)}. Add earlier days, drop "
             "the first periods, or lower max_shift."
         )
@@ -86,7 +85,9 @@ def _block(
     inside = (index[0] >= 0) & (index[1] >= 0) & (index[2] >= 0)
     flat = np.where(inside, np.ravel_multi_index(index, shape, mode="clip"), -1)
     table.require_distinct(list(keys.values()), flat, "Keep one row for each.")
-    pooled = [axis for axis in range(3) if axis not in keys or (axis == 0 and first_day is not None)]
+    pooled = [
+        axis for axis in range(3) if axis not in keys or (axis == 0 and first_day is not None)
+    ]
     needed = np.broadcast_to(observed.any(axis=tuple(pooled), keepdims=True), shape).ravel()
     if (gaps := np.setdiff1d(np.flatnonzero(needed), flat)).size:
         where = np.unravel_index(gaps[0], shape)

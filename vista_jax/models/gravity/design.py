@@ -41,7 +41,9 @@ class Design:
         """Filters the daily levels with a shift and a width. The products need this done."""
         daily = (isinstance(level, Windows) for level in self.levels)
         pairs = zip(self.levels, daily, strict=True)
-        return Design(tuple(filter_derivative(0, lag, x) if is_daily else x for x, is_daily in pairs))
+        return Design(
+            tuple(filter_derivative(0, lag, x) if is_daily else x for x, is_daily in pairs)
+        )
 
     def slopes(self, lag: Array) -> tuple[Design, ...]:
         """Returns the derivatives of the covariates in the shift and in the width."""
@@ -68,7 +70,7 @@ class Design:
 
 
 def by_period(block: Block, calendar: Calendar | None, lag: tuple[float, float]) -> np.ndarray:
-    """Returns a block's values for each period, filtered with a shift and a width if it is daily."""
+    """Returns a block's values for each period, filtering it if it is daily."""
     if block.first_day is None or calendar is None:
         return block.values
     start, end = calendar.start - block.first_day, calendar.end - block.first_day
@@ -99,4 +101,8 @@ def standardise(
             daily = np.nan_to_num((block.values - centre) * moments[-1][1])
             start, end = calendar.start - block.first_day, calendar.end - block.first_day
             levels.append(Windows.cut(daily, start, end, reach))
-    return Design(tuple(levels)), ColumnMoments(*map(np.concatenate, zip(*moments, strict=True))), known
+    return (
+        Design(tuple(levels)),
+        ColumnMoments(*map(np.concatenate, zip(*moments, strict=True))),
+        known,
+    )

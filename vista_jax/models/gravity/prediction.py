@@ -50,11 +50,14 @@ class GravityPredictor:
     def read(self, params: Params, cells: Any, offset: Any = None) -> Array:
         """Returns the position of each row of a table of cells."""
         if offset is not None:
-            raise ValueError("A gravity model takes no offset: the periods' lengths are its exposure.")
+            raise ValueError(
+                "A gravity model takes no offset: the periods' lengths are its exposure."
+            )
         position = self.grid.locate(Table.read("cells", cells))
         if (gaps := position[~np.asarray(self.known).ravel()[position]]).size:
             raise ValueError(
-                f"The covariates do not cover {self.grid.describe(gaps[0])}. Add them, and fit again."
+                f"The covariates do not cover {self.grid.describe(gaps[0])}. Add them, "
+                "and fit again."
             )
         return jnp.asarray(position)
 
@@ -67,7 +70,9 @@ class GravityPredictor:
             jnp.broadcast_to(part, self.grid.shape).ravel()[position]
             for part in (fixed + on_grid(params), self.lengths)
         )
-        return rate + jnp.log(lengths), params | {"dispersion": params.get("dispersion", 0) / lengths}
+        return rate + jnp.log(lengths), params | {
+            "dispersion": params.get("dispersion", 0) / lengths
+        }
 
     def mean(self, params: Params, position: Array) -> Array:
         """Returns the expected flow in each cell."""

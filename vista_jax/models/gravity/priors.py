@@ -29,7 +29,7 @@ class Graph:
 
     @classmethod
     def from_adjacency(cls, adjacency: Any) -> Graph:
-        """Decomposes a symmetric matrix of weights that are not negative. Its diagonal is ignored."""
+        """Decomposes a symmetric matrix of weights, none negative. Its diagonal is ignored."""
         matrix = np.array(as_numbers("adjacency", adjacency), float)
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
             raise ValueError(f"adjacency must be a square matrix; its shape is {matrix.shape}.")

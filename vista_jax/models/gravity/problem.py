@@ -78,7 +78,9 @@ class Gravity(Problem):
 
     @property
     def hessian_batch(self) -> int:
-        return 1  # Products over the grid are limited by memory traffic, which a batch only adds to.
+        return (
+            1  # Products over the grid are limited by memory traffic, which a batch only adds to.
+        )
 
     def _covariates(self, mean: Params) -> Design:
         if not self.slopes:
@@ -174,7 +176,7 @@ class Gravity(Problem):
         return self._misfit(params, None)
 
     def expected_misfit(self, moments: Moments, noise: Params) -> Array:
-        # Among mostly zeros, the factor of a small `zero_prob` is wide in proportion to 1 / zero_prob.
+        # Among mostly zeros, the width of zero_prob's factor grows like 1 / zero_prob.
         # Its entropy would drag the estimate towards zero, so that gain is cancelled.
         logit = moments.mean.get("zero_prob")
         return self._misfit(*moments) - (0 if logit is None else jax.nn.log_sigmoid(logit))

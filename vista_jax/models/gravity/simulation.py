@@ -71,7 +71,9 @@ def simulate_gravity(
         zero_prob: The chance of an excess zero.
     """
     if indicators < len(_EFFECT_SIZES) or not 0 <= shift <= 40:
-        raise ValueError(f"Need 3 or more indicators and a shift in [0, 40]; got {indicators}, {shift}.")
+        raise ValueError(
+            f"Need 3 or more indicators and a shift in [0, 40]; got {indicators}, {shift}."
+        )
     keys = jax.random.split(key, 4)
     rng = np.random.default_rng(np.asarray(jax.random.bits(keys[0], (4,), np.uint32)))
     lengths = rng.integers(11, 32, periods)
