@@ -21,7 +21,7 @@ def test_a_numpyro_regression_is_the_glm(method, atol):
     ours = vj.fit(vj.glm(X, y), method=method)
     theirs = vj.fit(vj.from_numpyro(peers.regression, X, y, "normal", sparse="coef"), method=method)
     assert support(ours) == support(theirs) == [0, 1, 2, 3, 4, 5]
-    assert ours.tau == pytest.approx(theirs.tau, rel=0.02)
+    assert ours.tau == pytest.approx(float(theirs.tau), rel=0.02)
     for name in ours.params:
         assert_allclose(theirs.params[name], ours.params[name], atol=atol)
         assert_allclose(theirs.interval()[name], ours.interval()[name], atol=3 * atol)

@@ -68,5 +68,5 @@ def test_expected_misfit_matches_many_draws(family):
         )
         return problem.misfit(moments.mean), problem.expected_misfit(moments, {}), sampled
 
-    at_mean, closed, sampled = compare()
+    at_mean, closed, sampled = map(float, compare())
     assert closed - at_mean == pytest.approx(sampled - at_mean, rel=0.03)

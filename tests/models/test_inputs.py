@@ -54,7 +54,7 @@ def test_invariance_to_order_scale_and_shift(seed):
         plain.interval()["coef"],
         rtol=1e-4,
     )
-    assert moved.params["scale"] / 1e6 == pytest.approx(plain.params["scale"], rel=1e-5)
+    assert moved.params["scale"] / 1e6 == pytest.approx(float(plain.params["scale"]), rel=1e-5)
 
 
 def test_constant_zero_and_duplicate_columns():

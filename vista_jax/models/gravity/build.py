@@ -200,6 +200,8 @@ def gravity(
     varies = columns.inverse_scale > 0
     spread = varies / np.where(varies, columns.inverse_scale, 1)
     centre, positive = math.log(counts.sum() / np.sum(lengths * observed)), np.flatnonzero(counts)
+    padding = (0, min(2 ** positive.size.bit_length(), counts.size) - positive.size)
+    nonzero = np.pad(counts.flat[positive], padding)
     start = {name: prior[0] for name, (_, prior) in scalars.items()}
     start |= first_estimates(counts, observed, lengths, structures)
     fields: dict[str, Any] = {
@@ -208,9 +210,9 @@ def gravity(
         "start": flatten(sites, start, 0.0, np),
         "output": GravityPredictor(family, grid, design, columns.centre, spread, lengths, known),  # type: ignore[arg-type]
         "weights": observed.astype(float),
-        "positive": positive,
-        "counts": counts.flat[positive],
-        "constants": saturated_loss(np, counts.flat[positive]),
+        "positive": np.pad(positive, padding, "edge"),
+        "counts": nonzero,
+        "constants": saturated_loss(np, nonzero),
         "offset": centre + np.log(lengths),
         "ridge": np.where(varies, (factor == 0) * WEAK_PRIOR_SD**-2, 1.0),
         "slopes": () if scanned is None else jax.jit(Design.slopes)(design, np.array(scanned)),

@@ -16,6 +16,8 @@ from vista_jax.models.sites import pytree, static
 
 # A run of periods spans about this many times the largest shift. Shorter runs repeat more days.
 _RUN_REACHES = 6
+# Windows come in few lengths, so that similar calendars share a compiled program.
+_WINDOW_STEP = 64
 
 
 def lag_weights(days: int, start: Any, end: Any, shift: Any, width: Any) -> Array:
@@ -67,11 +69,12 @@ class Windows:
 
     @classmethod
     def cut(cls, daily: np.ndarray, start: np.ndarray, end: np.ndarray, reach: int) -> Windows:
-        """Keeps `2 * reach` days before each run, and `reach` after it, where there are any."""
+        """Keeps at least `2 * reach` days before each run and `reach` after, where there are any."""
         run = int(np.clip(_RUN_REACHES * reach * start.size // len(daily), 1, start.size))
         index = np.minimum(np.arange(-(-start.size // run) * run), start.size - 1).reshape(-1, run)
         first = start[index].min(axis=1) - 2 * reach
-        length = min(np.max(end[index].max(axis=1) + reach + 1 - first), len(daily))
+        needed = np.max(end[index].max(axis=1) + reach + 1 - first)
+        length = min(-(-needed // _WINDOW_STEP) * _WINDOW_STEP, len(daily))
         first = np.clip(first, 0, len(daily) - length)[:, None]
         days: Any = (1.0 * (day[index] - first) for day in (start, end))
         return cls(daily[first + np.arange(length)], *days, periods=start.size)  # type: ignore[arg-type, misc]

@@ -39,7 +39,7 @@ class Gravity(Problem):
         output: The covariates, and what else is needed to predict.
         weights: For each cell, 1 if it is observed and else 0.
         positive: The positions of the cells whose count is not zero.
-        counts: Their counts.
+        counts: Their counts. Zeros pad both arrays, so that similar tables share a program.
         constants: What the misfit lacks of each one's negative log-probability.
         offset: The part of the predictor that is fixed.
         ridge: The prior precision of each coefficient: zero where the sparse prior applies.
@@ -142,7 +142,8 @@ class Gravity(Problem):
         if "dispersion" in free:
             scalars["dispersion"] -= jnp.log(at_counts(self.output.lengths[None]))
         losses = self.family.loss(at_counts(predictor), self.counts, scalars) + self.constants
-        return (of_zeros + jnp.sum(at_counts(self.weights[None]) * losses)) / len(predictor)
+        weights = at_counts(self.weights[None]) * (self.counts > 0)
+        return (of_zeros + jnp.sum(weights * losses)) / len(predictor)
 
     def _effects_prior(self, axis: str, mean: Params, sd: Params) -> Array:
         """Returns the cross-entropy of one axis's effects, given that they sum to zero."""
@@ -190,7 +191,7 @@ class Gravity(Problem):
             "coef": jnp.abs(covariates.square_sums(cells)) + self.ridge,
             "intercept": jnp.abs(jnp.sum(cells)),
         }
-        known |= {n.name: n.information * self.counts.size for n in self.family.nuisance}
+        known |= {n.name: n.information * jnp.sum(self.counts > 0) for n in self.family.nuisance}
         for axis, structure in self.structures.items():
             others = tuple(i for i, name in enumerate(AXES) if name != axis)
             precision = jnp.exp(-mean[f"{axis}_variance"])
