@@ -22,16 +22,17 @@ def close_figures():
 def test_names_are_shown_as_typed_and_do_not_overlap(design):
     X, y, _ = simulate(0, design=design)
     path = vj.path(vj.glm(pd.DataFrame(X, columns=NAMES[: X.shape[1]]), y))
+    fit = path[int(np.argmax(path.support_size() == 6))]
     _, (left, right) = plt.subplots(1, 2, figsize=(12, 4))
-    assert vj.plot.path(path, left, chosen=path[25]) is left
-    assert vj.plot.intervals(path[25], right) is right
+    assert vj.plot.path(path, left, chosen=fit) is left
+    assert vj.plot.intervals(fit, right) is right
     left.figure.canvas.draw()  # As mathematics, the second name would raise here.
     labels = [text for text in left.texts if text.get_text() in NAMES]
     assert set(NAMES[:6]) <= {text.get_text() for text in labels}
     boxes = [plt.Text.get_window_extent(text) for text in labels]
     assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
     assert [text.get_text() for text in right.get_yticklabels()] == NAMES[:6]
-    np.testing.assert_allclose(right.lines[-1].get_xdata(), path[25].params["coef"][:6])
+    np.testing.assert_allclose(right.lines[-1].get_xdata(), fit.params["coef"][:6])
     assert f"{X.shape[1] - 6} exactly zero" in right.get_xlabel()
     with pytest.raises(TypeError, match="one Path"):
         vj.plot.path(path[0])

@@ -54,7 +54,9 @@ def test_invariance_to_order_scale_and_shift(seed):
         plain.interval()["coef"],
         rtol=1e-4,
     )
-    assert moved.params["scale"] / 1e6 == pytest.approx(float(plain.params["scale"]), rel=1e-5)
+    assert float(moved.params["scale"]) / 1e6 == pytest.approx(
+        float(plain.params["scale"]), rel=1e-5
+    )
 
 
 def test_constant_zero_and_duplicate_columns():

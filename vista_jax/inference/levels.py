@@ -49,7 +49,7 @@ def resting_log_scale(tau: Array, curvature: Array, hyperprior: Hyperprior) -> A
     return jnp.log(_zero_scale(level_of(tau / root, True, hyperprior)) / root)
 
 
-def typical_factor(sparsity: Sparsity) -> Array:
+def _typical_factor(sparsity: Sparsity) -> Array:
     """Returns the geometric mean of the positive penalty factors."""
     logs = jnp.log(jnp.where(sparsity.penalised, sparsity.factor, 1))
     return jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(sparsity.penalised), 1))
@@ -60,7 +60,7 @@ def root_curvature(sparsity: Sparsity, curvature: Array) -> Array:
     reference = jnp.max(sparsity.unit)  # Squaring the units themselves could overflow.
     terms = jnp.where(sparsity.penalised, curvature * (reference / sparsity.unit) ** 2, 0)
     mean = jnp.sum(terms) / jnp.maximum(jnp.sum(sparsity.penalised), 1)
-    return jnp.where(mean > 0, jnp.sqrt(mean), 1) / (reference * typical_factor(sparsity))
+    return jnp.where(mean > 0, jnp.sqrt(mean), 1) / (reference * _typical_factor(sparsity))
 
 
 def holding_tau(

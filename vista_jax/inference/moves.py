@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from vista_jax.inference.information import Information
-from vista_jax.inference.levels import typical_factor
 from vista_jax.inference.settings import Settings, sample_size
 from vista_jax.inference.solver import State, active
 from vista_jax.models.problem import Problem, Sparsity
@@ -61,7 +60,10 @@ def prices(problem: Problem, settings: Settings) -> Array:
     members = sparsity.groups.size(sparsity.factor)
     groups = jnp.maximum(jnp.sum(sparsity.penalised / members), 1)
     price = jnp.log(sample_size(problem)) + 2 * settings.gamma * jnp.log(groups) / members
-    return (price * (sparsity.factor / typical_factor(sparsity)) ** 2).astype(members.dtype)
+    # One extreme factor must not move the other prices, so they are relative to the median.
+    ranked = jnp.sort(jnp.where(sparsity.penalised, sparsity.factor, jnp.inf))
+    median = ranked[jnp.sum(sparsity.penalised) // 2]
+    return (price * (sparsity.factor / median) ** 2).astype(members.dtype)
 
 
 def extended_bic(problem: Problem, price: Array, state: State) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from typing import Any, Protocol
 
 import jax.numpy as jnp
@@ -77,15 +78,20 @@ class LearnedWeights:
         if self.rate is None:
             return prox_varl1(size, lam - step_size * (push - 1 / lam), step_size, step_size, tau)
         # Relative to `lam`, the step is bounded by the curvature, by the distance that it would
-        # travel, and by the convexity of the proximal cost.
-        bend, slope = 1 + lam * lam * jnp.maximum(second, 0), 1 - lam * push
-        stiffness = jnp.maximum(bend, jnp.abs(lam * (tau * size + push)))
-        step = 1 / jnp.maximum(stiffness / self.rate, (tau * lam) ** 2 * step_size / _COUPLING)
-        size, factor = prox_varl1(size, 1 + step * slope, step_size, step, tau * lam)
-        # At a zero the weight is coupled to nothing, and can take its full step.
-        alone = 1 + self.rate * slope / jnp.maximum(bend, jnp.abs(lam * push))
-        factor = jnp.where(size == 0, alone, factor)
-        return size, jnp.clip(lam * factor, jnp.exp(-LOG_LAM_LIMIT), jnp.exp(LOG_LAM_LIMIT))
+        # travel, and by the convexity of the proximal cost. `stiffness` is its reciprocal.
+        strength, pressure = tau * lam, lam * push
+        resting = jnp.maximum(1 + lam * lam * jnp.maximum(second, 0), jnp.abs(pressure)) / self.rate
+        coupling = strength**2 * step_size
+        moving = jnp.maximum(resting, (strength * size + pressure) / self.rate)
+        stiffness = jnp.maximum(moving, coupling / _COUPLING)
+        # This is the convex case of `prox_varl1` with a single division, which saves passes over
+        # memory. At a zero the weight is coupled to nothing, and takes its full step.
+        pull = strength * (size - strength * step_size)
+        zeroed = strength * step_size * (stiffness + 1 - pressure) >= size * stiffness
+        change = jnp.where(zeroed, 1 - pressure, 1 - pressure - pull)
+        change = jnp.where(lam < math.exp(LOG_LAM_LIMIT), change, jnp.minimum(change, 0))
+        lam += lam * change / jnp.where(zeroed, resting, stiffness - coupling)
+        return soft_threshold(size, tau * step_size * lam), lam
 
     def residual(self, size: Array, lam: Array, tau: Array) -> Array:
         return jnp.abs(lam * (tau * size + rho_derivatives(lam, self.hyperprior)[0]) - 1)
