@@ -91,7 +91,7 @@ class LearnedWeights:
         change = jnp.where(zeroed, 1 - pressure, 1 - pressure - pull)
         change = jnp.where(lam < math.exp(LOG_LAM_LIMIT), change, jnp.minimum(change, 0))
         lam += lam * change / jnp.where(zeroed, resting, stiffness - coupling)
-        return soft_threshold(size, tau * step_size * lam), lam
+        return jnp.where(zeroed, 0, soft_threshold(size, tau * step_size * lam)), lam
 
     def residual(self, size: Array, lam: Array, tau: Array) -> Array:
         return jnp.abs(lam * (tau * size + rho_derivatives(lam, self.hyperprior)[0]) - 1)

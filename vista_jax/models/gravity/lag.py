@@ -69,7 +69,7 @@ class Windows:
 
     @classmethod
     def cut(cls, daily: np.ndarray, start: np.ndarray, end: np.ndarray, reach: int) -> Windows:
-        """Keeps at least `2 * reach` days before each run and `reach` after, where there are any."""
+        """Keeps `2 * reach` days or more before each run and `reach` after, if there are any."""
         run = int(np.clip(_RUN_REACHES * reach * start.size // len(daily), 1, start.size))
         index = np.minimum(np.arange(-(-start.size // run) * run), start.size - 1).reshape(-1, run)
         first = start[index].min(axis=1) - 2 * reach
