@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vista_jax.optim.proposal import Proposal, at_step, require, widen
+from vista_jax.optim.proposal import Proposal, at_step, require, scalar_like, widen
 
 # Each sweep of equilibration halves the error in log curvature. The first estimate starts from
 # nothing, so it takes enough sweeps to span twelve orders of magnitude.
@@ -127,7 +127,9 @@ def scale_by_moments(
         def average(old: Any, decay: Any, order: int) -> tuple[Any, Any]:
             new = optax.tree.update_moment(proposal.gradient, old, decay, order)
             new = optax.tree.cast_like(new, old)
-            return new, optax.tree.bias_correction(new, decay, count)
+            # XLA would store the result of a division, but fuses a product into its consumers.
+            correction = optax.tree.bias_correction(scalar_like(new, 1), decay, count)
+            return new, jax.tree.map(lambda m: m * correction.astype(m.dtype), new)
 
         mean, gradient = (None, proposal.gradient) if b1 is None else average(state.mean, b1, 1)
         mean_square, square = average(state.mean_square, b2, 2)

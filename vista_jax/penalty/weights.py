@@ -85,13 +85,15 @@ class LearnedWeights:
         moving = jnp.maximum(resting, (strength * size + pressure) / self.rate)
         stiffness = jnp.maximum(moving, coupling / _COUPLING)
         # This is the convex case of `prox_varl1` with a single division, which saves passes over
-        # memory. At a zero the weight is coupled to nothing, and takes its full step.
-        pull = strength * (size - strength * step_size)
-        zeroed = strength * step_size * (stiffness + 1 - pressure) >= size * stiffness
-        change = jnp.where(zeroed, 1 - pressure, 1 - pressure - pull)
+        # memory. At a zero the weight is coupled to nothing, and takes its full step if that keeps
+        # the zero.
+        threshold, slope = strength * step_size, 1 - pressure
+        zeroed, held = (threshold * (k + slope) >= size * k for k in (stiffness, resting))
+        change = jnp.where(zeroed, slope, slope - strength * (size - threshold))
         change = jnp.where(lam < math.exp(LOG_LAM_LIMIT), change, jnp.minimum(change, 0))
-        lam += lam * change / jnp.where(zeroed, resting, stiffness - coupling)
-        return jnp.where(zeroed, 0, soft_threshold(size, tau * step_size * lam)), lam
+        resistance = jnp.where(zeroed, jnp.where(held, resting, stiffness), stiffness - coupling)
+        lam += lam * change / resistance
+        return soft_threshold(size, tau * step_size * lam), lam
 
     def residual(self, size: Array, lam: Array, tau: Array) -> Array:
         return jnp.abs(lam * (tau * size + rho_derivatives(lam, self.hyperprior)[0]) - 1)
