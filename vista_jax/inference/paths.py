@@ -62,6 +62,9 @@ def _solve_stages(
         before = solution[0]
         state, known = solve_at(problem, settings, before, select(index == 0, *aims))
         status = jnp.where(before.status == Status.SUPPORT_LIMIT, before.status, state.status)
+        # If the first stage left the support alone, the last point is the better start.
+        same = jnp.all(active(problem.sparsity, state) == active(problem.sparsity, start))
+        state = select((index == 0) & same, start._replace(iterations=state.iterations), state)
         return state._replace(iterations=before.iterations + state.iterations, status=status), known
 
     zero = jnp.zeros_like(start.status)
