@@ -55,15 +55,18 @@ def path(family: str, rows: int, columns: int, method: str) -> Timing:
 
 
 def _mcp_path(X: np.ndarray, y: np.ndarray, family: str, alphas: Any, stop: float) -> list[int]:
-    """Runs skglm's fastest solver for the family, warm-started, until `stop` variables are in."""
+    """Runs skglm's solver for the family, warm-started, until `stop` variables are in."""
     from skglm import datafits, penalties, solvers
 
     logistic, sizes = family == "bernoulli", []
     solver = (solvers.ProxNewton if logistic else solvers.AndersonCD)(tol=1e-6)
     datafit, target = (datafits.Logistic(), 2 * y - 1) if logistic else (datafits.Quadratic(), y)
+    # MCP's usual gamma of 3 is for a curvature of 1. Left at 3 on the logistic loss, whose
+    # curvature here is about a tenth, skglm takes many times longer and does not converge.
+    gamma = 30.0 if logistic else 3.0
     coef, fitted = np.zeros(X.shape[1] + 1), np.zeros(len(y))
     for alpha in alphas:
-        coef = solver.solve(X, target, datafit, penalties.MCPenalty(alpha, 3.0), coef, fitted)[0]
+        coef = solver.solve(X, target, datafit, penalties.MCPenalty(alpha, gamma), coef, fitted)[0]
         sizes.append(int(np.count_nonzero(coef[:-1])))
         if sizes[-1] >= stop:
             break

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import vista_jax as vj
 from benchmarks.designs import respond
@@ -70,3 +70,10 @@ def test_expected_misfit_matches_many_draws(family):
 
     at_mean, closed, sampled = map(float, compare())
     assert closed - at_mean == pytest.approx(sampled - at_mean, rel=0.03)
+
+
+def test_the_stirling_error_has_the_derivatives_of_the_log_factorial():
+    x, slope = np.geomspace(0.01, 100, 30), jax.grad(counts.stirling_error)
+    first, second = jax.jit(jax.vmap(jax.value_and_grad(slope)))(x)
+    np.testing.assert_allclose(first, special.digamma(x + 1) - np.log(x) - 0.5 / x, atol=1e-9)
+    np.testing.assert_allclose(second, special.polygamma(1, x + 1) - 1 / x + 0.5 / x**2, atol=1e-9)
