@@ -81,8 +81,10 @@ def test_a_response_without_noise():
 
 
 def test_penalty_factors():
-    fit = solve(X, Y, penalty_factor=np.r_[1e3, np.ones(48), 0])
-    assert support(fit) == [1, 2, 3, 4, 5, 49]
+    y = Y + 0.5 * X[:, 6]
+    assert support(solve(X, y)) == [*range(7)]
+    fit = solve(X, y, penalty_factor=np.r_[np.ones(6), 1e3, np.ones(42), 0])
+    assert support(fit) == [*range(6), 49]
 
 
 def test_integer_weights_repeat_rows():
