@@ -38,11 +38,11 @@ def build() -> vj.Problem:
     )
     first = weather.date.min() + pd.Timedelta(days=MAX_SHIFT)
     cells = cells[cells.date.between(first, weather.date.max())]
+    # A table keyed by "day" passes through the lag filter. One keyed by the period does not.
     return vj.gravity(
         cells,
-        [weather, cells.drop(columns="cancelled")],
+        [weather.rename(columns={"date": "day"}), cells.drop(columns="cancelled")],
         period="date",
-        day="date",
         destination="dest",
         count="cancelled",
         log=["scheduled", "distance"],
@@ -52,11 +52,12 @@ def build() -> vj.Problem:
     )
 
 
-def main() -> None:
+def main() -> vj.Fit:
     jax.config.update("jax_enable_x64", True)
     fit = vj.fit(build())
     print(fit.summary())
     save(vj.plot.effects(fit, "period_effect", max_rows=20).figure, "flight_days")
+    return fit
 
 
 if __name__ == "__main__":

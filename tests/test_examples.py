@@ -3,7 +3,7 @@ import gzip
 import numpy as np
 import pytest
 
-from examples import bootstrap, csv_tables, deconvolution, flax_inputs, optax_loop, svi
+from examples import bootstrap, csv_tables, deconvolution, flax_inputs, flights, optax_loop, svi
 from tests.helpers import slow
 
 
@@ -32,6 +32,13 @@ def test_deconvolution():
 @slow
 def test_svi():
     assert svi.main() == [4, 20]
+
+
+@slow
+def test_weather_cancels_flights_on_the_day():
+    fit = flights.main()
+    assert abs(fit.params["lag_shift"]) < 1
+    assert dict(zip(fit.labels("coef"), fit.params["coef"], strict=True))["origin: rain"] > 0
 
 
 @slow

@@ -27,6 +27,9 @@ def test_names_are_shown_as_typed_and_do_not_overlap(design):
     assert vj.plot.path(path, left, chosen=fit) is left
     assert vj.plot.intervals(fit, right) is right
     left.figure.canvas.draw()  # As mathematics, the second name would raise here.
+    # The lines run in the order in which the path was solved, though its taus turn back.
+    drawn = np.array([line.get_ydata() for line in left.lines[:6]])
+    assert any(np.array_equal(line, path.params["coef"][:, 0]) for line in drawn)
     labels = [text for text in left.texts if text.get_text() in NAMES]
     assert set(NAMES[:6]) <= {text.get_text() for text in labels}
     boxes = [plt.Text.get_window_extent(text) for text in labels]

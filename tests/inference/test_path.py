@@ -29,6 +29,7 @@ def test_starts_empty_and_converges_throughout(family):
     for X, y, _ in (simulate(seed, family) for seed in range(3)):
         path = vj.path(vj.glm(X, y, family))
         assert path.converged.all()
+        assert np.all(np.diff(path.level) < 0)
         assert not support(path[0])
         assert len(support(path[-1])) > 6
 

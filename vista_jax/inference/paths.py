@@ -82,8 +82,10 @@ def calibrated_path(
     lowest: float = 1.0,
     informed: bool = True,
     axis_name: str | None = None,
-) -> Any:
+) -> tuple[Array, Any]:
     """Solves `num` levels, from the empty model down, with tau following the curvature.
+
+    It returns the levels, and the record of each.
 
     Args:
         problem: The problem.
@@ -146,7 +148,7 @@ def calibrated_path(
         )
         highest = highest if axis_name is None else jax.lax.pmax(highest, axis_name)
         state = select(probing, state.with_floor(), state)
-        return ((state, known), jnp.where(probing, highest, top)), record(state, known)
+        return ((state, known), jnp.where(probing, highest, top)), (level, record(state, known))
 
     first = ((first_state(problem, settings), blank_information(problem, settings)), 2 * bottom)
     return jax.tree.map(lambda leaf: leaf[1:], jax.lax.scan(step, first, jnp.arange(-1, num))[1])

@@ -94,7 +94,8 @@ def solve_path(
         return _fields(problem, settings, state, known)
 
     if taus is None:
-        points = calibrated_path(problem.prepare(), settings, num, record)
+        levels, points = calibrated_path(problem.prepare(), settings, num, record)
+        points["level"] = levels  # Terms entered at these, even where tau was kept higher.
     else:
         points = given_path(problem.prepare(), settings, taus.astype(problem.start.dtype), record)
     return Path(**points, **_shared(problem, settings))

@@ -151,7 +151,7 @@ class Fit(_Result):
     Attributes:
         params: The estimate of each site on its constrained scale. Sparse sites hold exact zeros.
         tau: The strength of the penalty.
-        level: The score, in standard errors, that tau holds at zero.
+        level: The score, in standard errors, that a term needed to enter.
         lam: The weights of each sparse site; zero where an entry is not penalised.
         objective: The value of the objective.
         iterations: The rounds that the solver took.

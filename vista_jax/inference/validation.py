@@ -57,7 +57,7 @@ def cross_validate(problem: Problem, settings: Settings, folds: int) -> tuple[St
             lowest=_LOWEST_LEVEL,
             informed=False,
             axis_name="fold",
-        )
+        )[1]
 
     # The last run holds nothing out.
     states, losses = jax.vmap(run, axis_name="fold")(jnp.arange(folds + 1))

@@ -67,6 +67,16 @@ def _draw_lines(ax: Axes, x: np.ndarray, entries: Entries, max_labels: int) -> N
     _label_lines(ax, [entries.names[j] for j in named], entries.estimate[-1, named], colours)
 
 
+def _level_to_mark(path: Path, chosen: Fit | float) -> float:
+    """Returns the level of a tau, or that of a fit, moved to where the path is most like it."""
+    levels = np.asarray(path.level)
+    if not isinstance(chosen, Fit):
+        return float(levels[np.argmin(np.abs(np.log(np.asarray(path.tau) / chosen)))])
+    differences = np.sum((path.posterior.location != 0) != (chosen.posterior.location != 0), axis=1)
+    alike = levels[differences == differences.min()]
+    return float(np.clip(chosen.level, alike.min(), alike.max()))
+
+
 def path(
     path: Path,
     ax: Axes | None = None,
@@ -108,8 +118,7 @@ def path(
     _draw_lines(ax, along[order], shown, max_labels)
     if chosen is not None:
         tau = float(chosen.tau if isinstance(chosen, Fit) else chosen)
-        nearest = levels[np.argmin(np.abs(np.log(taus / tau)))]
-        at = tau if x == "tau" else float(getattr(chosen, "level", nearest))
+        at = tau if x == "tau" else _level_to_mark(path[solved], chosen)
         ax.axvline(at, color="0.2", linestyle="--", linewidth=1)
         ax.text(at, 1.01, f"tau = {tau:.3g}", transform=ax.get_xaxis_transform(), ha="center")
     ax.margins(x=0)
