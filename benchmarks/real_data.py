@@ -20,12 +20,21 @@ INTERVALS = {
     "bernoulli": ("MASS", "Pima.te", "type", []),
     "negative_binomial": ("AER", "NMES1988", "visits", ["nvisits", "ovisits", "novisits"]),
 }
-PREDICTION = {
+# The results on these five led to changes in the rule and its grid, so they flatter it.
+SEEN = {
     "diabetes": None,
     "Hitters": ("ISLR", "Hitters", "Salary", []),
     "College": ("ISLR", "College", "Grad.Rate", []),
     "UScrime": ("MASS", "UScrime", "y", []),
     "meats": ("modeldata", "meats", "fat", ["water", "protein"]),
+}
+# These five were chosen afterwards, before any result on them.
+UNSEEN = {
+    "CASchools": ("AER", "CASchools", "math", ["district", "school", "county", "read"]),
+    "wage2": ("wooldridge", "wage2", "lwage", ["wage"]),
+    "concrete": ("modeldata", "concrete", "compressive_strength", []),
+    "Highway1": ("carData", "Highway1", "rate", []),
+    "birthwt": ("MASS", "birthwt", "bwt", ["low"]),
 }
 
 
@@ -58,10 +67,10 @@ def intervals() -> None:
         print_row(source[1] if source else "diabetes", family, chosen.size, float(max(gaps)))
 
 
-def prediction() -> None:
+def prediction(sources: dict[str, tuple | None]) -> None:
     print_header("data", "size", "held-out loss over the lasso's", "variables", "the lasso's")
     ratios = []
-    for name, source in PREDICTION.items():
+    for name, source in sources.items():
         (X, y), rows = load(source), []
         for train, test in KFold(5, shuffle=True, random_state=0).split(X):
             # Weights of zero hold the test rows out, and let the splits share one program.
@@ -80,5 +89,6 @@ def prediction() -> None:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     print_machine("scikit-learn")
-    prediction()
+    prediction(SEEN)
+    prediction(UNSEEN)
     intervals()

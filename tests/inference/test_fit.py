@@ -138,6 +138,16 @@ def test_cross_validation_predicts_and_survives_a_rare_indicator():
 
 
 @slow
+def test_cross_validation_finds_a_contrast_between_near_copies():
+    rng = np.random.default_rng(0)
+    columns = rng.normal(size=(250, 1)) + 0.01 * rng.normal(size=(250, 50))
+    mean = 100 * (columns[:, 3] - columns[:, 7])
+    fit = vj.fit(vj.glm(columns, mean + 0.5 * rng.normal(size=250)), select="cv")
+    assert {3, 7} <= set(support(fit))
+    assert np.mean((fit.predict(columns) - mean) ** 2) < 0.1 * mean.var()
+
+
+@slow
 @pytest.mark.parametrize("family", ["normal", "bernoulli"])
 def test_working_sets_give_the_plain_fit(family):
     rng = np.random.default_rng(0)

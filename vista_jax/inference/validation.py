@@ -17,8 +17,9 @@ from vista_jax.models.sites import unflatten
 from vista_jax.optim.status import Status
 
 _LEVELS = 30
-# Below a level of 1 the penalty is nearly the lasso's, which predicts well when effects are dense.
-_LOWEST_LEVEL = 0.25
+# A level is a score in a column's own standard errors. A column that the others nearly explain, as
+# in a spectrum, has a small score however much it adds, so the grid goes far below 1.
+_LOWEST_LEVEL = 0.05
 
 
 def _sparsest_near_best(losses: Array, usable: Array) -> Array:
