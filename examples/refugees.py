@@ -108,9 +108,13 @@ def run(args: argparse.Namespace) -> None:
         ["lat", "lon", "area", "landlocked"],
         **options,
     )
-    countries = countries[countries.region == args.region].set_index("iso3")
     borders = read_csv(folder / "borders.csv", ["a", "b"], **options)
     stocks = read_csv(args.stocks, KEYS[1:], counts=["year", *STOCKS], **options)
+    if unknown := sorted(
+        {*stocks.origin.str.upper(), *stocks.destination.str.upper()} - {*countries.iso3}
+    ):
+        print(f"Left out, as countries.csv lacks them: {', '.join(map(ascii, unknown))}")
+    countries = countries[countries.region == args.region].set_index("iso3")
     flows, pairs = to_flows(stocks, countries.index, args.since), describe_pairs(countries, borders)
     print(
         f"{len(flows):,} cells, {np.mean(flows.flow == 0):.1%} zeros, "
