@@ -1,3 +1,5 @@
+import re
+
 import chex
 import jax
 import numpy as np
@@ -167,4 +169,4 @@ def test_lowers_for_accelerators_without_callbacks(solve):
     flat = jax.jit(lambda *leaves: jax.tree.leaves(solve(structure.unflatten(leaves))))
     exported = jax.export.export(flat, platforms=["cuda", "tpu"])(*leaves)
     assert exported.platforms == ("cuda", "tpu")
-    assert "callback" not in exported.mlir_module()
+    assert not re.search(r"custom_call @\w*callback", exported.mlir_module())

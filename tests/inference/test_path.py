@@ -79,8 +79,9 @@ def test_jit_and_vmap_give_plain_results_and_new_data_compiles_nothing():
 
 @slow
 def test_a_path_that_stops_says_why_and_shows_progress(capsys):
+    taus = np.geomspace(300, 1, 13)
     with pytest.warns(vj.ConvergenceWarning, match="support reached its limit"):
-        path = vj.path(vj.glm(X, Y), method="map", max_support=8, num=12, progress=True)
+        path = vj.path(vj.glm(X, Y), taus, method="map", max_support=8, progress=True)
     jax.effects_barrier()
     assert path.support_size().max() <= 8
     assert vj.Status.SUPPORT_LIMIT in path.status.tolist()

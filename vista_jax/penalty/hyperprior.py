@@ -30,7 +30,8 @@ def check_hyperprior(hyperprior: Any) -> None:
         raise TypeError(
             f"hyperprior must be a NumPyro distribution, {example}; got {hyperprior!r}."
         )
-    support = hyperprior.support
+    # ImproperUniform wraps even a scalar support as an independent one.
+    support = getattr(hyperprior.support, "base_constraint", hyperprior.support)
     lower = getattr(support, "lower_bound", None)
     from_zero = isinstance(lower, jax.core.Tracer) or (lower is not None and np.all(lower == 0))
     declared = support is not None and not isinstance(support, type(constraints.dependent))
