@@ -1,8 +1,9 @@
 import ast
+import sys
 
 import pytest
 
-from tests.helpers import ROOT, run_python
+from tests.helpers import ROOT, run_python, slow
 
 LAYERS = {
     "penalty": 0,
@@ -60,3 +61,20 @@ def test_docstring_examples(module):
     result = doctest.testmod(importlib.import_module(f"vista_jax.{module}"))
     assert result.attempted
     assert not result.failed
+
+
+@slow
+@pytest.mark.skipif(sys.platform != "linux", reason="counts Linux's memory maps")
+def test_a_loop_over_shapes_frees_old_programs():
+    code = """
+import functools, gc, numpy as np, vista_jax as vj
+from vista_jax.inference import programs
+programs._compiled = functools.lru_cache(1)(programs._compiled.__wrapped__)
+for rows in (30, 31, 32):
+    X = np.random.default_rng(0).normal(size=(rows, 3))
+    vj.fit(vj.glm(X[:, :2], X.sum(axis=1)), method="map")
+    gc.collect()
+    print(len(open("/proc/self/maps").readlines()))
+"""
+    first, _, last = map(int, run_python(code).split())
+    assert last - first < 300  # One program holds about a thousand.

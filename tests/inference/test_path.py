@@ -26,12 +26,14 @@ def test_passes_through_the_true_support_near_least_squares(method):
     "family", [f if f == "normal" else pytest.param(f, marks=slow) for f in FAMILIES]
 )
 def test_starts_empty_and_converges_throughout(family):
-    for X, y, _ in (simulate(seed, family) for seed in range(3)):
+    for X, y, truth in (simulate(seed, family) for seed in range(3)):
         path = vj.path(vj.glm(X, y, family))
         assert path.converged.all()
         assert np.all(np.diff(path.level) < 0)
         assert not support(path[0])
-        assert len(support(path[-1])) > 6
+        assert set(support(path[-1])) >= set(np.flatnonzero(truth))
+        # A few huge counts make the Poisson columns nearly collinear, so no null need enter.
+        assert len(support(path[-1])) > 6 or family == "poisson"
 
 
 def test_indexing_and_methods():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -25,18 +25,40 @@ from vista_jax.models.sites import unflatten
 from vista_jax.optim.status import Status
 
 
+# On a CPU each program holds a thousand or more memory maps, and Linux kills a process at 65,530.
+# One `jit` would keep a program for every shape that it ever saw, so each shape gets its own.
+_KEPT_PROGRAMS = 16
+
+
+@functools.lru_cache(maxsize=_KEPT_PROGRAMS)
+def _compiled(
+    function: Callable[..., Any], static: tuple[str, ...], signature: Hashable
+) -> Callable[..., Any]:
+    """Jits a function at full matrix precision, which accelerators lower by default."""
+
+    def precise(problem: Problem, settings: Settings, **arguments: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(problem, settings.with_draws(problem), **arguments)
+
+    precise.__name__ = function.__name__
+    return jax.jit(precise, static_argnames=static)
+
+
 def _program(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Compiles a function at full matrix precision, which accelerators lower by default."""
+    """Like `jax.jit` with static names, but only the programs used most recently are kept."""
 
-    def compile_(function: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(function)
-        def precise(problem: Problem, settings: Settings, **arguments: Any) -> Any:
-            with jax.default_matmul_precision("highest"):
-                return function(problem, settings.with_draws(problem), **arguments)
+        def call(problem: Problem, settings: Settings, **arguments: Any) -> Any:
+            traced = {name: value for name, value in arguments.items() if name not in static}
+            leaves, structure = jax.tree.flatten((problem, settings, traced))
+            shapes = tuple((jnp.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
+            signature = (structure, shapes, *(arguments[name] for name in static))
+            return _compiled(function, static, signature)(problem, settings, **arguments)
 
-        return jax.jit(precise, static_argnames=static)
+        return call
 
-    return compile_
+    return decorate
 
 
 def _fields(
