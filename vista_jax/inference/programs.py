@@ -24,7 +24,6 @@ from vista_jax.models.problem import Problem
 from vista_jax.models.sites import unflatten
 from vista_jax.optim.status import Status
 
-
 # On a CPU each program holds a thousand or more memory maps, and Linux kills a process at 65,530.
 # One `jit` would keep a program for every shape that it ever saw, so each shape gets its own.
 _KEPT_PROGRAMS = 16
