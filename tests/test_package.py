@@ -68,8 +68,8 @@ def test_docstring_examples(module):
 def test_a_loop_over_shapes_frees_old_programs():
     code = """
 import functools, gc, numpy as np, vista_jax as vj
-from vista_jax.inference import programs
-programs._compiled = functools.lru_cache(1)(programs._compiled.__wrapped__)
+from vista_jax.inference import compilation
+compilation._compiled = functools.lru_cache(1)(compilation._compiled.__wrapped__)
 for rows in (30, 31, 32):
     X = np.random.default_rng(0).normal(size=(rows, 3))
     vj.fit(vj.glm(X[:, :2], X.sum(axis=1)), method="map")

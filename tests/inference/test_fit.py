@@ -162,6 +162,17 @@ def test_working_sets_give_the_plain_fit(family):
 
 
 @slow
+@pytest.mark.parametrize("in_turn", [True, False], ids=["in turn", "in lockstep"])
+def test_both_ways_of_batching_give_the_plain_fits(in_turn, monkeypatch):
+    monkeypatch.setattr("vista_jax.inference.compilation._batches_in_turn", lambda _: in_turn)
+    ys = np.stack([Y, X[:, 9] + Y[::-1] / 5])
+    batch = jax.vmap(lambda y: vj.fit(vj.glm(X, y)))(ys)
+    for index, y in enumerate(ys):
+        member = jax.tree.map(lambda leaf, index=index: leaf[index], batch)
+        chex.assert_trees_all_close(member.interval(), vj.fit(vj.glm(X, y)).interval(), atol=1e-6)
+
+
+@slow
 @pytest.mark.parametrize("solve", [vj.fit, vj.path])
 def test_lowers_for_accelerators_without_callbacks(solve):
     problem = vj.glm(X, Y > 0, "bernoulli")

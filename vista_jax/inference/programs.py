@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vista_jax.inference.compilation import program
 from vista_jax.inference.information import Information
 from vista_jax.inference.levels import level_of, root_curvature
 from vista_jax.inference.objective import Misfit, reported_objective
@@ -23,41 +23,6 @@ from vista_jax.inference.validation import cross_validate
 from vista_jax.models.problem import Problem
 from vista_jax.models.sites import unflatten
 from vista_jax.optim.status import Status
-
-# On a CPU each program holds a thousand or more memory maps, and Linux kills a process at 65,530.
-# One `jit` would keep a program for every shape that it ever saw, so each shape gets its own.
-_KEPT_PROGRAMS = 16
-
-
-@functools.lru_cache(maxsize=_KEPT_PROGRAMS)
-def _compiled(
-    function: Callable[..., Any], static: tuple[str, ...], signature: Hashable
-) -> Callable[..., Any]:
-    """Jits a function at full matrix precision, which accelerators lower by default."""
-
-    def precise(problem: Problem, settings: Settings, **arguments: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
-            return function(problem, settings.with_draws(problem), **arguments)
-
-    precise.__name__ = function.__name__
-    return jax.jit(precise, static_argnames=static)
-
-
-def _program(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Like `jax.jit` with static names, but only the programs used most recently are kept."""
-
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(function)
-        def call(problem: Problem, settings: Settings, **arguments: Any) -> Any:
-            traced = {name: value for name, value in arguments.items() if name not in static}
-            leaves, structure = jax.tree.flatten((problem, settings, traced))
-            shapes = tuple((jnp.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
-            signature = (structure, shapes, *(arguments[name] for name in static))
-            return _compiled(function, static, signature)(problem, settings, **arguments)
-
-        return call
-
-    return decorate
 
 
 def _fields(
@@ -88,7 +53,7 @@ def _shared(problem: Problem, settings: Settings) -> dict[str, Any]:
     return {"readout": problem.readout, "predictor": problem.predictor, "method": method}
 
 
-@_program("folds")
+@program("folds")
 def automatic_fit(problem: Problem, settings: Settings, *, folds: int | None) -> Fit:
     """Chooses tau by extended BIC, or by cross-validation if there are folds."""
     if folds is None:
@@ -98,7 +63,7 @@ def automatic_fit(problem: Problem, settings: Settings, *, folds: int | None) ->
     return Fit(**_fields(problem, settings, state, known), **_shared(problem, settings))
 
 
-@_program("num", "tick")
+@program("num", "tick")
 def solve_path(
     problem: Problem,
     settings: Settings,

@@ -1,0 +1,64 @@
+"""How the programs are compiled, kept and batched."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
+
+from vista_jax.inference.settings import Settings
+from vista_jax.models.checks import is_concrete
+from vista_jax.models.problem import Problem
+
+Program = Callable[..., Any]
+
+# On a CPU each program holds a thousand or more memory maps, and Linux allows a process 65,530.
+# One `jit` would keep a program for every shape that it ever saw, so each shape gets its own.
+_KEPT_PROGRAMS = 16
+
+
+@functools.lru_cache(maxsize=_KEPT_PROGRAMS)
+def _compiled(
+    function: Program, fixed: tuple[tuple[str, Any], ...], in_turn: bool, shapes: Hashable
+) -> Program:
+    """Jits a function at full matrix precision, which accelerators lower by default."""
+
+    def precise(problem: Problem, settings: Settings, arguments: dict[str, Any]) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(problem, settings.with_draws(problem), **arguments, **dict(fixed))
+
+    precise.__name__ = function.__name__
+    jitted = jax.jit(precise)
+    return jax.jit(sequential_vmap(jitted)) if in_turn else jitted
+
+
+def _batches_in_turn(problem: Problem) -> bool:
+    """Whether `vmap` should solve its members one after another.
+
+    In lockstep every loop runs as long as its slowest member needs, which one CPU cannot repay.
+    A model of the user's own is left in lockstep: it may close over a batched value, and a custom
+    batching rule cannot.
+    """
+    return jax.default_backend() == "cpu" and jax.device_count() == 1 and not problem.uses_draws
+
+
+def program(*static: str) -> Callable[[Program], Program]:
+    """Like `jax.jit` with static names, but only the programs used most recently are kept."""
+
+    def decorate(function: Program) -> Program:
+        @functools.wraps(function)
+        def call(problem: Problem, settings: Settings, **arguments: Any) -> Any:
+            fixed = tuple((name, arguments.pop(name)) for name in static)
+            leaves, structure = jax.tree.flatten((problem, settings, arguments))
+            shapes = tuple((jnp.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
+            in_turn = not is_concrete(leaves) and _batches_in_turn(problem)
+            compiled = _compiled(function, fixed, in_turn, (structure, shapes))
+            return compiled(problem, settings, arguments)
+
+        return call
+
+    return decorate
