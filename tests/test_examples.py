@@ -54,8 +54,9 @@ def test_bootstrap():
         b"place,people,area\nNA,1234,0.5\n",
         b'\xef\xbb\xbfA title\r\n\r\n Place ;People;AREA\r\n"NA";1.234;0,5\r\n;;\r\n',
         "area\tplace\tpeople\n0.5\tNA\t1,234\n".encode("utf-16"),
-        gzip.compress(b"place,people,area\nNA,1 234,5e-1\n"),
+        gzip.compress(b"place,people,area\nNA,1 234,5e-1\n", mtime=0),
     ],
+    ids=["plain", "spreadsheet", "utf-16", "gzip"],
 )
 def test_csv_dialects(content, tmp_path):
     (tmp_path / "table").write_bytes(content)
