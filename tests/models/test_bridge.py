@@ -20,8 +20,7 @@ def test_a_numpyro_regression_is_the_glm(method, atol):
     X = (X - X.mean(axis=0)) / X.std(axis=0)
     ours = vj.fit(vj.glm(X, y), method=method)
     problem = vj.from_numpyro(peers.regression, X, y, "normal", sparse="coef")
-    # The default 40 draws move an estimate by up to about 0.05 of a standard error.
-    theirs = vj.fit(problem, method=method, num_draws=400)
+    theirs = vj.fit(problem, method=method)
     assert support(ours) == support(theirs) == [0, 1, 2, 3, 4, 5]
     assert ours.tau == pytest.approx(float(theirs.tau), rel=0.02)
     for name in ours.params:

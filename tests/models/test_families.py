@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import vista_jax as vj
 from benchmarks.designs import respond
-from vista_jax.inference.settings import stratified_draws
+from vista_jax.inference.draws import stratified_draws
 from vista_jax.models import counts
 from vista_jax.models.families import FAMILIES
 from vista_jax.models.problem import Moments, Problem

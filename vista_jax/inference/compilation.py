@@ -43,7 +43,7 @@ def _batches_in_turn(problem: Problem) -> bool:
     A model of the user's own is left in lockstep: it may close over a batched value, and a custom
     batching rule cannot.
     """
-    return jax.default_backend() == "cpu" and jax.device_count() == 1 and not problem.uses_draws
+    return jax.default_backend() == "cpu" and jax.device_count() == 1 and problem.self_contained
 
 
 def program(*static: str) -> Callable[[Program], Program]:

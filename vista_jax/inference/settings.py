@@ -1,19 +1,17 @@
-"""The options of one call to `fit` or `path`, and the fixed draws that they imply."""
+"""The options of one call to `fit` or `path`."""
 
 from __future__ import annotations
 
 import dataclasses
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-import scipy.special
 from jax import Array
 
+from vista_jax.inference.draws import fixed_draws
 from vista_jax.models.problem import Problem
-from vista_jax.models.sites import Params, pytree, static, unflatten
+from vista_jax.models.sites import Params, pytree, static
 from vista_jax.penalty.hyperprior import Hyperprior
 
 # With up to this many candidates for each observation, the full model is well determined.
@@ -40,12 +38,8 @@ class Settings:
         """Fixes the draws of the sample average approximation, if the problem uses any."""
         if not (self.variational and problem.uses_draws):
             return self
-        noise = stratified_draws(
-            self.random_key, problem.sparsity.penalised, self.num_draws, problem.start.dtype
-        )
-        return dataclasses.replace(
-            self, noise=jax.vmap(lambda row: unflatten(problem.sites, row))(noise)
-        )
+        noise = fixed_draws(self.random_key, problem, self.num_draws)
+        return dataclasses.replace(self, noise=noise)
 
     @property
     def random_key(self) -> Array:
@@ -65,19 +59,3 @@ def sample_size(problem: Problem) -> Array:
     """Returns the number of observations, or a stand-in if the problem does not know it."""
     count = problem.num_observations
     return jnp.where(jnp.isnan(count), _ASSUMED_OBSERVATIONS, jnp.maximum(count, 2))
-
-
-def stratified_draws(key: Array, laplace: Array, count: int, dtype: Any) -> Array:
-    """Returns antithetic draws with exactly unit variance: Laplace where flagged, else normal.
-
-    Each coordinate takes one draw from each stratum of its distribution, in a random order.
-    """
-    half = count // 2
-    tail = (np.arange(half) + 0.5) / half
-    tables = (-np.log(tail), scipy.special.ndtri(1 - tail / 2))
-    heavy, light = (jnp.asarray(table / math.sqrt(np.mean(table**2)), dtype) for table in tables)
-    uniform = jax.random.uniform(key, (half, laplace.size), jnp.float32, -1, 1)
-    stratum = jnp.argsort(jnp.abs(uniform), axis=0)
-    draws = jnp.where(laplace, heavy[stratum], light[stratum])
-    draws = jnp.where(uniform < 0, -draws, draws)
-    return jnp.concatenate([draws, -draws])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -64,6 +64,8 @@ class Problem:
     sparsity: Sparsity
     start: Array
     num_observations: Array
+    # Whether its leaves hold all that it reads. A user's function may close over other values.
+    self_contained: ClassVar[bool] = False
 
     @property
     def sites(self) -> tuple[Site, ...]:

@@ -55,6 +55,7 @@ class GLM(Problem):
     ridge: Array
     constant: Array
     output: GLMPredictor
+    self_contained = True
 
     @property
     def family(self) -> Family:

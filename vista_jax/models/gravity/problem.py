@@ -62,6 +62,7 @@ class Gravity(Problem):
     slopes: tuple[Design, ...]
     structures: dict[str, Graph | Chain]
     priors: Params
+    self_contained = True
 
     @property
     def family(self) -> Family:
