@@ -2,22 +2,34 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
-from vista_jax.models.sites import ELEMENTWISE, Params, Readout, pytree
+from vista_jax.models.problem import Marginal, Moments, Problem
+from vista_jax.models.sites import ELEMENTWISE, Params, Readout, pytree, unflatten
 
 if TYPE_CHECKING:
     from jaxtyping import Bool, Float, Int
 
 # For sites such as a simplex, whose entries do not each depend on one coordinate.
 _QUANTILE_DRAWS = 4000
+# The normal scores at which a skewed coordinate's quantiles are kept. They are part of the format.
+_SCORES = np.linspace(-5, 5, 41)
+
+
+def _quantiles(marginal: Marginal) -> Array:
+    """Returns the quantiles at `_SCORES`. Interpolating in scores is exact for a normal."""
+    nodes, mass = marginal.nodes, jax.nn.softmax(marginal.log_mass)
+    below = jnp.clip(jnp.cumsum(mass)[:-1], 1e-7, 1 - 1e-7)
+    return jnp.interp(_SCORES.astype(nodes.dtype), ndtri(below), (nodes[1:] + nodes[:-1]) / 2)
 
 
 @pytree
@@ -25,14 +37,17 @@ class Posterior:
     """Both distributions of a fit, in the solver's coordinates.
 
     The variational one has independent factors. The calibrated one replaces those of the free
-    coordinates with a joint normal, and keeps those of the zeros.
+    coordinates with a joint normal, and keeps those of the zeros. A skewed coordinate keeps its
+    normal score in that joint, but has quantiles of its own.
 
     Attributes:
-        location: The centre of both.
+        location: The stationary point, and the centre of both.
         sd: The standard deviation of each variational factor; zero under MAP.
         laplace: Which factors are Laplace and not normal.
         free: The positions of the free coordinates, padded with the number of coordinates.
         root: A matrix whose product with its transpose is their covariance.
+        skewed: The positions of the skewed coordinates, or None.
+        quantiles: Their quantiles, at evenly spaced normal scores.
     """
 
     location: Float[Array, " coordinates"]
@@ -40,6 +55,46 @@ class Posterior:
     laplace: Bool[Array, " coordinates"]
     free: Int[Array, " slots"]
     root: Float[Array, "slots slots"]
+    skewed: Int[Array, " skewed"] | None = None
+    quantiles: Float[Array, "skewed scores"] | None = None
+
+    def _root_rows(self, positions: Any) -> Array:
+        return self.root[jnp.searchsorted(self.free, positions)]
+
+    def with_marginals(self, problem: Problem) -> Posterior:
+        """Takes in the marginals that the problem offers."""
+        sites = problem.sites
+        positions = unflatten(sites, np.arange(self.location.size, dtype=np.int32))
+        root = {s.name: self._root_rows(positions[s.name]) for s in sites if not s.sparse}
+        moments = Moments(unflatten(sites, self.location), unflatten(sites, self.sd))
+        marginals = problem.marginals(moments, root)
+        if not marginals:
+            return self
+        skewed = jnp.array([positions[name] for name in marginals])
+        quantiles = jnp.stack([_quantiles(marginal) for marginal in marginals.values()])
+        # A solve that failed may leave no covariance to work from.
+        spread = jnp.linalg.norm(self._root_rows(skewed), axis=1, keepdims=True)
+        normal = self.location[skewed, None] + spread * _SCORES.astype(spread.dtype)
+        usable = jnp.all(jnp.isfinite(quantiles), axis=1, keepdims=True)
+        quantiles = jnp.where(usable, quantiles, normal)
+        return dataclasses.replace(self, skewed=skewed, quantiles=quantiles)
+
+    def _skew(self, readout: Readout, values: Array, scores: Any) -> Array:
+        """Puts the skewed coordinates, which the readout mixes with no others, at their scores."""
+        if self.skewed is None or self.quantiles is None:
+            return values
+        at = jax.vmap(jnp.interp, (0, None, 0))(
+            jnp.broadcast_to(jnp.asarray(scores, values.dtype), self.skewed.shape),
+            _SCORES.astype(values.dtype),
+            self.quantiles,
+        )
+        return values.at[self.skewed].set(
+            readout.shift[self.skewed] + readout.scale[self.skewed] * at
+        )
+
+    def median(self, readout: Readout) -> Params:
+        """Returns the estimate of every site."""
+        return readout.constrain(self._skew(readout, readout.affine(self.location), 0))
 
     def _parts(self, calibrated: bool) -> tuple[Array, Array]:
         """Returns the sd of the independent part, and the root of the joint part."""
@@ -56,9 +111,12 @@ class Posterior:
         joint = jnp.matmul(
             root, jax.random.normal(keys[2], self.free.shape, dtype), precision="highest"
         )
-        return readout.constrain(
-            readout.affine(self.location + noise.at[self.free].add(joint, mode="drop"))
-        )
+        noise = noise.at[self.free].add(joint, mode="drop")
+        values = readout.affine(self.location + noise)
+        if calibrated and self.skewed is not None:
+            spread = jnp.linalg.norm(self._root_rows(self.skewed), axis=1)
+            values = self._skew(readout, values, noise[self.skewed] / spread)
+        return readout.constrain(values)
 
     def _half_widths(self, readout: Readout, level: Array, calibrated: bool) -> Array:
         sd, root = self._parts(calibrated)
@@ -84,7 +142,11 @@ class Posterior:
         """Returns the central interval of each entry of each site."""
         level = jnp.asarray(level, self.location.dtype)
         centre, half = readout.affine(self.location), self._half_widths(readout, level, calibrated)
-        low, high = readout.constrain(centre - half), readout.constrain(centre + half)
+        below, above = centre - half, centre + half
+        if calibrated:
+            score = ndtri((1 - level) / 2)
+            below, above = self._skew(readout, below, score), self._skew(readout, above, -score)
+        low, high = readout.constrain(below), readout.constrain(above)
         ends = {
             name: (jnp.minimum(low[name], high[name]), jnp.maximum(low[name], high[name]))
             for name in low

@@ -35,8 +35,11 @@ def _fields(
     ratio = state.tau / root_curvature(sparsity, jnp.maximum(seen.curvature, state.floor))
     # Data that could not be checked under `jit` must not give a number that looks like an estimate.
     location = jnp.where(state.status == Status.NOT_FINITE, jnp.nan, point.location)
+    posterior = Posterior(location, sd, sparsity.penalised, known.free, known.root)
+    if settings.variational:
+        posterior = posterior.with_marginals(problem)
     return {
-        "params": readout.constrain(readout.affine(location)),
+        "params": posterior.median(readout),
         "tau": state.tau,
         "level": level_of(ratio, settings.variational, settings.hyperprior),
         "lam": {site.name: lam[site.name] for site in problem.sites if site.sparse},
@@ -44,7 +47,7 @@ def _fields(
         "iterations": state.iterations,
         "status": state.status,
         "converged": state.status == Status.CONVERGED,
-        "posterior": Posterior(location, sd, sparsity.penalised, known.free, known.root),
+        "posterior": posterior,
     }
 
 

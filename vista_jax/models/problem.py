@@ -46,6 +46,13 @@ class Moments(NamedTuple):
     sd: Params
 
 
+class Marginal(NamedTuple):
+    """A scalar's distribution: rising nodes, and the log of the mass at each, up to a constant."""
+
+    nodes: Array
+    log_mass: Array
+
+
 class Problem:
     """A model together with its data. It is a pytree whose leaves are the data.
 
@@ -102,6 +109,13 @@ class Problem:
             jnp.where(owner == jnp.arange(probes)[:, None], length, 0)
         )
         return products[owner, np.arange(point.size)] / length
+
+    def marginals(self, moments: Moments, root: Params) -> dict[str, Marginal]:
+        """Returns the posterior of any scalar sites for which the model knows better than a normal.
+
+        `root` holds, for each site that is not sparse, its rows of the covariance's root.
+        """
+        return {}
 
     @property
     def hessian_batch(self) -> int:

@@ -14,9 +14,10 @@ from jax import Array
 from vista_jax.models.families import FAMILIES, Family, normal_rule
 from vista_jax.models.gravity.cells import AXES
 from vista_jax.models.gravity.design import Design
+from vista_jax.models.gravity.marginals import MAX_EFFECTS, Scalar, effect_marginals
 from vista_jax.models.gravity.prediction import GravityPredictor, on_grid
 from vista_jax.models.gravity.priors import Chain, Graph, cross_entropy
-from vista_jax.models.problem import Moments, Problem, Sparsity
+from vista_jax.models.problem import Marginal, Moments, Problem, Sparsity
 from vista_jax.models.sites import Params, Readout, flatten, pytree
 from vista_jax.penalty.divergence import normal_cross_entropy
 
@@ -203,6 +204,24 @@ class Gravity(Problem):
             known[name] = jnp.abs(jnp.sum(cells * slope**2))
         known |= {name: known[name] + prior[1] ** -2 for name, prior in self.priors.items()}
         return flatten(self.sites, known)
+
+    def _axis_marginals(self, axis: str, moments: Moments, root: Params) -> dict[str, Marginal]:
+        (mean, sd), effects = moments, f"{axis}_effect"
+        names = [name for name in (f"{axis}_variance", f"{axis}_correlation") if name in mean]
+        scalars = [Scalar(mean[name], root[name], self.priors[name]) for name in names]
+        precision = jax.hessian(lambda x: self._effects_prior(axis, mean | {effects: x}, sd))
+        found = effect_marginals(
+            self.structures[axis], mean[effects], root[effects], precision(mean[effects]), scalars
+        )
+        return dict(zip(names, found, strict=True))
+
+    def marginals(self, moments: Moments, root: Params) -> dict[str, Marginal]:
+        return {
+            name: marginal
+            for axis, structure in self.structures.items()
+            if structure.size <= MAX_EFFECTS
+            for name, marginal in self._axis_marginals(axis, moments, root).items()
+        }
 
     @property
     def row_weights(self) -> Array:
