@@ -15,15 +15,37 @@ from vista_jax.models.checks import is_concrete
 from vista_jax.models.problem import Problem
 
 Program = Callable[..., Any]
+_Named = tuple[tuple[str, Any], ...]
 
 # On a CPU each program holds a thousand or more memory maps, and Linux allows a process 65,530.
 # One `jit` would keep a program for every shape that it ever saw, so each shape gets its own.
 _KEPT_PROGRAMS = 16
+# A program is hundreds of small kernels. XLA's older CPU code generator, with fewer LLVM passes,
+# compiles them in about half the time, and they run as fast.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+
+
+@functools.cache
+def _accepted(name: str, value: Any) -> bool:
+    """Whether this version of XLA knows an option. They are not a stable interface."""
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _options(leaves: list[Any]) -> _Named:
+    """Returns the compiler's options. Only an outermost `jit` may have any."""
+    # Inside a caller's `jit`, even a transfer of a constant is traced.
+    if jax.default_backend() != "cpu" or not is_concrete(leaves, jax.device_put(0)):
+        return ()
+    return tuple(option for option in _CPU_OPTIONS.items() if _accepted(*option))
 
 
 @functools.lru_cache(maxsize=_KEPT_PROGRAMS)
 def _compiled(
-    function: Program, fixed: tuple[tuple[str, Any], ...], in_turn: bool, shapes: Hashable
+    function: Program, fixed: _Named, options: _Named, in_turn: bool, shapes: Hashable
 ) -> Program:
     """Jits a function at full matrix precision, which accelerators lower by default."""
 
@@ -32,7 +54,7 @@ def _compiled(
             return function(problem, settings.with_draws(problem), **arguments, **dict(fixed))
 
     precise.__name__ = function.__name__
-    jitted = jax.jit(precise)
+    jitted = jax.jit(precise, compiler_options=dict(options))
     return jax.jit(sequential_vmap(jitted)) if in_turn else jitted
 
 
@@ -56,7 +78,7 @@ def program(*static: str) -> Callable[[Program], Program]:
             leaves, structure = jax.tree.flatten((problem, settings, arguments))
             shapes = tuple((jnp.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
             in_turn = not is_concrete(leaves) and _batches_in_turn(problem)
-            compiled = _compiled(function, fixed, in_turn, (structure, shapes))
+            compiled = _compiled(function, fixed, _options(leaves), in_turn, (structure, shapes))
             return compiled(problem, settings, arguments)
 
         return call

@@ -20,6 +20,14 @@ def _zero_scale(level: Array) -> Array:
     return 2 / (level + jnp.sqrt(level**2 + 8))
 
 
+def quiet_level(freedom: Array) -> Array:
+    """Returns the level above which a zero's factor adds fewer degrees of freedom of noise.
+
+    It adds `2*w**2`, which is below one at every level. So from one up, the result is not positive.
+    """
+    return (1 - freedom) / jnp.sqrt(freedom / 2)
+
+
 def tau_per_error(level: Array, variational: bool, hyperprior: Hyperprior) -> Array:
     """Returns `tau / c` at a level."""
     if not variational:

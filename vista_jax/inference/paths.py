@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from vista_jax.inference.information import Information
-from vista_jax.inference.levels import holding_tau, root_curvature, tau_per_error
+from vista_jax.inference.levels import holding_tau, quiet_level, root_curvature, tau_per_error
 from vista_jax.inference.moves import scores_if_dropped
 from vista_jax.inference.search import search_support
 from vista_jax.inference.settings import Settings, sample_size
@@ -33,9 +33,6 @@ _Solution = tuple[State, Information]
 _TOP_MARGIN = 1.02
 # The grid ends where pure noise would fill this share of the largest support.
 _NOISE_SHARE = 0.1
-# The zeros' factors add about 2 * P / level**2 degrees of freedom of noise. Beyond this share of N,
-# they would inflate the noise scale until the model emptied.
-_NOISE_ALLOWANCE = 0.1
 _ENTRY_TOLERANCE = 0.05
 
 
@@ -80,6 +77,7 @@ def calibrated_path(
     record: Record,
     *,
     lowest: float = 1.0,
+    allowance: float = 0.1,
     informed: bool = True,
     axis_name: str | None = None,
 ) -> tuple[Array, Any]:
@@ -93,6 +91,8 @@ def calibrated_path(
         num: The number of levels.
         record: Maps each solution to what is kept of it.
         lowest: The level at which the grid ends, unless noise would fill the support first.
+        allowance: The most noise that the zeros' factors may add, as a share of the sample size.
+            Unchecked, they would inflate the noise scale until the model emptied.
         informed: Whether to compute each point's `Information`.
         axis_name: A `vmap` axis over which to share the grid.
     """
@@ -102,7 +102,7 @@ def calibrated_path(
     bottom = jnp.where(
         settings.max_support(problem) < candidates, jnp.fmax(lowest, crowded), lowest
     )
-    quiet = jnp.sqrt(2 * candidates / (_NOISE_ALLOWANCE * sample_size(problem))).astype(dtype)
+    quiet = quiet_level(allowance * sample_size(problem) / candidates).astype(dtype)
 
     def step(carry: tuple[_Solution, Array], index: Array) -> tuple[tuple[_Solution, Array], Any]:
         """Index -1 solves the empty model, whose scores set the top of the grid."""

@@ -20,6 +20,9 @@ _LEVELS = 30
 # A level is a score in a column's own standard errors. A column that the others nearly explain, as
 # in a spectrum, has a small score however much it adds, so the grid goes far below 1.
 _LOWEST_LEVEL = 0.05
+# Prediction needs weak terms, which only a low level holds. This much noise from the zeros lets a
+# small table reach one, and raises its noise scale by at most 15%.
+_NOISE_ALLOWANCE = 0.25
 
 
 def _sparsest_near_best(losses: Array, usable: Array) -> Array:
@@ -56,6 +59,7 @@ def cross_validate(problem: Problem, settings: Settings, folds: int) -> tuple[St
             _LEVELS,
             record,
             lowest=_LOWEST_LEVEL,
+            allowance=_NOISE_ALLOWANCE,
             informed=False,
             axis_name="fold",
         )[1]
