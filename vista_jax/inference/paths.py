@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,6 @@ from vista_jax.models.problem import Problem
 from vista_jax.optim.status import Status
 
 Record = Callable[[State, Information], Any]
-_Solution = tuple[State, Information]
 
 _TOP_MARGIN = 1.02
 # The grid ends where pure noise would fill this share of the largest support.
@@ -45,29 +44,51 @@ def _stops(status: Array) -> Array:
     )
 
 
-def _solve_stages(
-    problem: Problem,
-    settings: Settings,
-    last: _Solution,
-    start: State,
-    aims: tuple[Aim, Aim],
-    stages: Array,
-) -> _Solution:
-    """Solves the last `stages` of two aims in turn. With no stages it repeats the last point."""
+class _Point(NamedTuple):
+    """A point of a path, with the solution of its entry stage if `staged`, and else its own."""
 
-    def stage(index: Array, solution: _Solution) -> _Solution:
-        before = solution[0]
-        state, known = solve_at(problem, settings, before, select(index == 0, *aims))
-        status = jnp.where(before.status == Status.SUPPORT_LIMIT, before.status, state.status)
-        # If the first stage left the support alone, the last point is the better start.
+    state: State
+    known: Information
+    entered: State
+    staged: Array
+
+    @classmethod
+    def first(cls, problem: Problem, settings: Settings, state: State) -> _Point:
+        state = state._replace(status=jnp.zeros_like(state.status))
+        return cls(state, blank_information(problem, settings), state, jnp.array(False))
+
+
+def _next_point(
+    problem: Problem, settings: Settings, last: _Point, aim: Aim, entry: Aim, staged: Array
+) -> _Point:
+    """Solves `aim`, after `entry` if `staged`. Staged points in a row must have the same `aim`.
+
+    Once the path has stopped, this repeats the last point.
+    """
+    repeatable = last.staged & (last.state.status == Status.CONVERGED)
+
+    def solve(carry: tuple[Array, _Point]) -> tuple[Array, _Point]:
+        stages, point = carry
+        entering, before = stages == 2, point.state
+        start = select(entering, point.entered, before)
+        state, known = solve_at(problem, settings, start, select(entering, entry, aim))
+        # If the entry stage left the support alone, the last point is the better start, and it may
+        # be the answer already.
         same = jnp.all(active(problem.sparsity, state) == active(problem.sparsity, start))
-        state = select((index == 0) & same, start._replace(iterations=state.iterations), state)
-        return state._replace(iterations=before.iterations + state.iterations, status=status), known
+        done = entering & same & repeatable & (state.status == Status.CONVERGED)
+        kept = select(entering & same, before, state)._replace(
+            iterations=before.iterations + state.iterations,
+            status=jnp.where(before.status == Status.SUPPORT_LIMIT, before.status, state.status),
+        )
+        entered = select(entering | ~staged, state, point.entered)
+        return jnp.where(done, 0, stages - 1), _Point(
+            kept, select(done, point.known, known), entered, staged
+        )
 
-    zero = jnp.zeros_like(start.status)
-    skipped = last[0]._replace(status=zero + int(Status.NOT_REACHED))
-    first = select(stages > 0, start._replace(status=zero), skipped)._replace(iterations=zero)
-    return jax.lax.fori_loop(2 - stages, 2, stage, (first, last[1]))
+    stopped, zero = _stops(last.state.status), jnp.zeros_like(last.state.status)
+    state = last.state._replace(status=zero + stopped * int(Status.NOT_REACHED), iterations=zero)
+    first = (jnp.where(stopped, 0, 1 + staged), last._replace(state=state))
+    return jax.lax.while_loop(lambda carry: carry[0] > 0, solve, first)[1]
 
 
 def calibrated_path(
@@ -104,10 +125,10 @@ def calibrated_path(
     )
     quiet = quiet_level(allowance * sample_size(problem) / candidates).astype(dtype)
 
-    def step(carry: tuple[_Solution, Array], index: Array) -> tuple[tuple[_Solution, Array], Any]:
+    def step(carry: tuple[_Point, Array], index: Array) -> tuple[tuple[_Point, Array], Any]:
         """Index -1 solves the empty model, whose scores set the top of the grid."""
         last, top = carry
-        state, probing = last[0], index < 0
+        state, probing = last.state, index < 0
         level = top * (bottom / top) ** (jnp.maximum(index, 0).astype(dtype) / max(num - 1, 1))
         # Where the zeros' variances would swamp the noise, terms enter as points at this level, and
         # the factors are then fitted at a higher one.
@@ -138,19 +159,20 @@ def calibrated_path(
             point_valued=probing,
             informed=informed,
         )
-        stages = jnp.where(_stops(state.status) & (index > 0), 0, 1 + (lifted & (index > 0)))
-        state, known = _solve_stages(problem, settings, last, state, (entry, aim), stages)
+        # The first level is solved whatever became of the probe, so that it reports the cause.
+        last = last._replace(state=state._replace(status=state.status * (index > 0)))
+        point = _next_point(problem, settings, last, aim, entry, lifted & (index > 0))
 
-        seen = state.survey
+        state, seen = point.state, point.state.survey
         highest = jnp.max(holding_tau(sparsity, seen.gradient, seen.curvature, False, None))
         highest = jnp.fmax(
             _TOP_MARGIN * highest / root_curvature(sparsity, seen.curvature), 2 * bottom
         )
         highest = highest if axis_name is None else jax.lax.pmax(highest, axis_name)
-        state = select(probing, state.with_floor(), state)
-        return ((state, known), jnp.where(probing, highest, top)), (level, record(state, known))
+        point = point._replace(state=select(probing, state.with_floor(), state))
+        return (point, jnp.where(probing, highest, top)), (level, record(state, point.known))
 
-    first = ((first_state(problem, settings), blank_information(problem, settings)), 2 * bottom)
+    first = (_Point.first(problem, settings, first_state(problem, settings)), 2 * bottom)
     return jax.tree.map(lambda leaf: leaf[1:], jax.lax.scan(step, first, jnp.arange(-1, num))[1])
 
 
@@ -169,20 +191,17 @@ def given_path(problem: Problem, settings: Settings, taus: Array, record: Record
     usable = jnp.isfinite(guide.state.survey.value)
     origin = select(usable, guide.state, first_state(problem, settings))
 
-    def step(carry: tuple[_Solution, Array], tau: Array) -> tuple[tuple[_Solution, Array], Any]:
+    def step(carry: tuple[_Point, Array], tau: Array) -> tuple[tuple[_Point, Array], Any]:
         last, entered = carry
         wanted = usable & (entry_tau >= tau)
         guided = origin.moved_to(jnp.where(sparsity.penalised & ~wanted, 0, origin.point.location))
-        start = select(jnp.sum(wanted) > entered, guided, last[0])
+        restart = (jnp.sum(wanted) > entered) & ~_stops(last.state.status)
+        last = select(restart, _Point.first(problem, settings, guided), last)
         aim = Aim.of(problem, settings, tau=jnp.where(tau > 0, tau, jnp.nan))
-        stages = jnp.where(_stops(last[0].status), 0, 1)
-        state, known = _solve_stages(problem, settings, last, start, (aim, aim), stages)
-        return ((state, known), jnp.sum(wanted)), record(state._replace(tau=tau), known)
+        point = _next_point(problem, settings, last, aim, aim, jnp.array(False))
+        return (point, jnp.sum(wanted)), record(point.state._replace(tau=tau), point.known)
 
     order = jnp.argsort(-taus)
-    first = (
-        origin._replace(status=jnp.zeros_like(origin.status)),
-        blank_information(problem, settings),
-    )
-    records = jax.lax.scan(step, (first, jnp.array(-1)), taus[order])[1]
+    first = (_Point.first(problem, settings, origin), jnp.array(-1))
+    records = jax.lax.scan(step, first, taus[order])[1]
     return jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], records)
