@@ -66,22 +66,31 @@ def path() -> None:
     save(vj.plot.gravity(result)[0].figure, "gravity_path")
 
 
-def nuts() -> None:
+def gaps_from_nuts(seed: int) -> tuple[vj.Fit, dict[str, tuple[float, float]]]:
+    """Returns a small fit, and each site's largest gaps in the estimate and at an end."""
     small = {"periods": 16, "origins": 6, "destinations": 9, "indicators": 5}
     tables, _ = vj.simulate_gravity(
-        jax.random.key(0), intercept=-1.0, dispersion=10.0, zero_prob=0.3, **small
+        jax.random.key(seed), intercept=-1.0, dispersion=10.0, zero_prob=0.3, **small
     )
     problem = vj.gravity(**tables)
     fit = vj.fit(problem)
     sampler = peers.nuts(reference.model, 2000, dense_mass=True, max_tree_depth=6)
     draws = sampler(jax.random.key(0), reference.arrays(tables, selected(fit)), problem.priors)
-    print_header("site", "largest gap in the estimate, over the interval's width", "at an end")
+    gaps = {}
     for name, ends in fit.interval().items():
         ours = np.array([ends[0], fit.params[name], ends[1]])
         theirs = np.quantile(draws[name], [0.025, 0.5, 0.975], axis=0)
         ours = ours[:, ours[1] != 0] if name == "coef" else ours
         gap = np.abs(ours - theirs) / (theirs[2] - theirs[0])
-        print_row(name, float(gap[1].max()), float(gap[::2].max()))
+        gaps[name] = float(gap[1].max()), float(gap[::2].max())
+    return fit, gaps
+
+
+def nuts() -> None:
+    runs = [gaps_from_nuts(seed)[1] for seed in range(3)]
+    print_header("site", "largest gap in the estimate, over the interval's width", "at an end")
+    for name in runs[0]:
+        print_row(name, *np.max([run[name] for run in runs], axis=0).tolist())
 
 
 def main() -> None:

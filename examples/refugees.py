@@ -35,7 +35,6 @@ EARTH_RADIUS_KM = 6371
 
 def to_flows(stocks: pd.DataFrame, places: pd.Index, since: int) -> pd.DataFrame:
     """Returns every pair in every year, with its flow and its earlier stock."""
-    stocks = stocks.assign(**{end: stocks[end].str.upper() for end in KEYS[1:]})
     stocks = stocks.astype({"year": int}).set_index(KEYS)[STOCKS].sum(axis=1)
     if stocks.index.has_duplicates:
         raise ValueError(
@@ -110,9 +109,8 @@ def run(args: argparse.Namespace) -> None:
     )
     borders = read_csv(folder / "borders.csv", ["a", "b"], **options)
     stocks = read_csv(args.stocks, KEYS[1:], counts=["year", *STOCKS], **options)
-    if unknown := sorted(
-        {*stocks.origin.str.upper(), *stocks.destination.str.upper()} - {*countries.iso3}
-    ):
+    stocks = stocks.assign(**{end: stocks[end].str.upper() for end in KEYS[1:]})
+    if unknown := sorted({*stocks.origin, *stocks.destination} - {*countries.iso3}):
         print(f"Left out, as countries.csv lacks them: {', '.join(map(ascii, unknown))}")
     countries = countries[countries.region == args.region].set_index("iso3")
     flows, pairs = to_flows(stocks, countries.index, args.since), describe_pairs(countries, borders)

@@ -140,6 +140,23 @@ def test_cross_validation_predicts_and_survives_a_rare_indicator():
 
 
 @slow
+def test_cross_validation_keeps_weak_terms_on_a_small_table():
+    """Each of the 12 terms is worth about 3 standard errors, and the columns are correlated."""
+    rng = np.random.default_rng(0)
+    columns = rng.normal(size=(60, 12)) + 2 * rng.normal(size=(60, 1))
+    mean = columns @ np.tile([0.45, -0.45], 6)
+    errors = []
+    for y in mean + rng.normal(size=(5, 60)):
+        fits = (
+            vj.fit(vj.glm(columns, y), select="cv").predict(columns),
+            refit(columns, y, range(12)).predict(),
+        )
+        errors.append([1 + np.mean((fitted - mean) ** 2) for fitted in fits])
+    ours, least_squares = np.mean(errors, axis=0)
+    assert ours < 1.15 * least_squares
+
+
+@slow
 def test_cross_validation_finds_a_contrast_between_near_copies():
     rng = np.random.default_rng(0)
     columns = rng.normal(size=(250, 1)) + 0.01 * rng.normal(size=(250, 50))

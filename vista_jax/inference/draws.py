@@ -43,7 +43,7 @@ def _decorrelate(draws: Array, leaders: np.ndarray) -> Array:
         overlap = jnp.where(jnp.abs(overlap) < 0.99, overlap, 0)
         return (draws - jnp.outer(draws[:, index], overlap)) / jnp.sqrt(1 - overlap**2), None
 
-    return jax.lax.scan(remove, draws, leaders)[0]
+    return jax.lax.scan(remove, draws, jnp.asarray(leaders))[0]
 
 
 def fixed_draws(key: Array, problem: Problem, count: int) -> Params:

@@ -11,7 +11,7 @@ from jax import Array
 from vista_jax.inference.information import Information
 from vista_jax.inference.paths import calibrated_path
 from vista_jax.inference.settings import Settings
-from vista_jax.inference.solver import Aim, State, solve_at
+from vista_jax.inference.solver import Aim, State, active, solve_at
 from vista_jax.models.problem import Problem
 from vista_jax.models.sites import unflatten
 from vista_jax.optim.status import Status
@@ -23,18 +23,22 @@ _LOWEST_LEVEL = 0.05
 # Prediction needs weak terms, which only a low level holds. This much noise from the zeros lets a
 # small table reach one, and raises its noise scale by at most 15%.
 _NOISE_ALLOWANCE = 0.25
+# Among many levels of nearly equal loss, the least is mostly luck. So each term must save this much
+# held-out deviance, and a sparser level wins if it is within this many standard errors.
+_PRICE = 3.0
+_MARGIN = 0.5
 
 
-def _sparsest_near_best(losses: Array, usable: Array) -> Array:
-    """Returns the first level whose loss is within one standard error of the least.
+def _choose_level(problem: Problem, losses: Array, sizes: Array, usable: Array) -> Array:
+    """Returns the first level whose loss is near that of the least priced deviance.
 
-    The error is that of the difference, fold by fold, so this gives up far less than glmnet's rule.
+    The standard error is that of the difference, fold by fold.
     """
-    total = jnp.sum(losses, axis=0)
-    total = jnp.where(usable & jnp.isfinite(total), total, jnp.inf)
-    excess = losses - losses[:, jnp.argmin(total), None]
+    score = problem.deviance(jnp.sum(losses, axis=0)) + _PRICE * sizes
+    usable &= jnp.isfinite(losses).all(axis=0)
+    excess = losses - losses[:, jnp.argmin(jnp.where(usable, score, jnp.inf)), None]
     error = jnp.std(excess, axis=0, ddof=1) * len(losses) ** 0.5
-    return jnp.argmax(jnp.isfinite(total) & (jnp.sum(excess, axis=0) <= error))
+    return jnp.argmax(usable & (jnp.sum(excess, axis=0) <= _MARGIN * error))
 
 
 def cross_validate(problem: Problem, settings: Settings, folds: int) -> tuple[State, Information]:
@@ -66,11 +70,13 @@ def cross_validate(problem: Problem, settings: Settings, folds: int) -> tuple[St
 
     # The last run holds nothing out.
     states, losses = jax.vmap(run, axis_name="fold")(jnp.arange(folds + 1))
-    best = _sparsest_near_best(losses[:-1], states.status[-1] == Status.CONVERGED)
-    state = jax.tree.map(lambda leaf: leaf[-1, best], states)
+    whole = jax.tree.map(lambda leaf: leaf[-1], states)
+    sizes = jax.vmap(lambda state: jnp.sum(active(problem.sparsity, state)))(whole)
+    best = _choose_level(problem, losses[:-1], sizes, whole.status == Status.CONVERGED)
+    state = jax.tree.map(lambda leaf: leaf[best], whole)
     chosen, known = solve_at(
         problem.prepare(), settings, state, Aim.of(problem, settings, tau=state.tau)
     )
     return chosen._replace(
-        iterations=chosen.iterations + jnp.sum(states.iterations[-1], dtype=jnp.int32)
+        iterations=chosen.iterations + jnp.sum(whole.iterations, dtype=jnp.int32)
     ), known

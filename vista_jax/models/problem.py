@@ -154,6 +154,10 @@ class Problem:
         """Returns the weighted loss of the rows alone, without any prior."""
         raise NotImplementedError
 
+    def deviance(self, loss: Array) -> Array:
+        """Turns the `prediction_loss` of all the rows into minus twice a log-likelihood."""
+        return 2 * loss
+
     def collapsed(self, params: Params) -> Array:
         """Whether a scale has run to zero."""
         return jnp.array(False)

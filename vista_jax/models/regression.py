@@ -287,6 +287,9 @@ class NormalGLM(GLM):
         """Returns the squared error, which is what a prediction of the mean is judged by."""
         return self._sum_of_squares(params)
 
+    def deviance(self, loss: Array) -> Array:
+        return self.num_observations * jnp.log(loss)
+
 
 def _precision(mean: Params, sd: Params | None) -> Array:
     """Returns `E[1 / scale**2]` under a log-normal factor."""

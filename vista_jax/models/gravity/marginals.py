@@ -40,7 +40,9 @@ class Scalar(NamedTuple):
     def nodes(self, steps: np.ndarray) -> tuple[Array, Array]:
         """Returns a grid, and the log of the prior's mass at each node."""
         steps = steps.astype(self.centre.dtype)
-        nodes = self.centre + jnp.minimum(jnp.linalg.norm(self.root), self.prior[1]) * np.sinh(steps)
+        nodes = self.centre + jnp.minimum(jnp.linalg.norm(self.root), self.prior[1]) * np.sinh(
+            steps
+        )
         return nodes, np.log(np.cosh(steps)) - ((nodes - self.prior[0]) / self.prior[1]) ** 2 / 2
 
 
@@ -61,7 +63,9 @@ def effect_marginals(
         scalars: The log variance, and the logit of the correlation if there is one.
     """
     dtype = effects.dtype
-    basis = scipy.linalg.helmert(structure.size).astype(dtype)  # Spans the effects that sum to zero.
+    basis = scipy.linalg.helmert(structure.size).astype(
+        dtype
+    )  # Spans the effects that sum to zero.
     estimate, prior_precision = basis @ effects, basis @ prior_precision @ basis.T
     # Hold the scalars fixed, and take the prior away. What remains is the likelihood's curvature.
     held = jnp.linalg.qr(jnp.stack([scalar.root for scalar in scalars], axis=1))[0]

@@ -1,0 +1,29 @@
+import jax
+import jax.numpy as jnp
+
+import vista_jax as vj
+from benchmarks.designs import simulate
+from vista_jax.inference import compilation
+from vista_jax.inference.settings import Settings
+
+
+@compilation.program()
+def total(problem, settings):
+    return jnp.sum(problem.weights)
+
+
+def test_a_constant_problem_works_inside_any_transformation():
+    problem = vj.glm(*simulate(0)[:2])
+    settings = Settings(False, 50, 40, None, 1e-5, 10, 1.0, None)
+
+    def scaled(x):
+        return x * total(problem, settings)
+
+    assert scaled(1.0) == jax.jit(scaled)(1.0) == jax.grad(scaled)(1.0) == 250
+    assert jax.vmap(scaled)(jnp.ones(1)) == jax.lax.map(scaled, jnp.ones(1)) == 250
+
+
+def test_options_that_xla_does_not_know_are_left_out(monkeypatch):
+    known = ("xla_backend_optimization_level", 1)
+    monkeypatch.setattr(compilation, "_CPU_OPTIONS", dict([known, ("xla_no_such_option", 1)]))
+    assert compilation._options([]) == (known,)
