@@ -20,21 +20,28 @@ INTERVALS = {
     "bernoulli": ("MASS", "Pima.te", "type", []),
     "negative_binomial": ("AER", "NMES1988", "visits", ["nvisits", "ovisits", "novisits"]),
 }
-# The results on these five led to changes in the rule and its grid, so they flatter it.
-SEEN = {
+# Each five was chosen before any result on it. Results on the first two were known when the rule
+# was settled, so they may flatter it. Those on the third were not.
+FIRST = {
     "diabetes": None,
     "Hitters": ("ISLR", "Hitters", "Salary", []),
     "College": ("ISLR", "College", "Grad.Rate", []),
     "UScrime": ("MASS", "UScrime", "y", []),
     "meats": ("modeldata", "meats", "fat", ["water", "protein"]),
 }
-# These five were chosen afterwards, before any result on them.
-UNSEEN = {
+SECOND = {
     "CASchools": ("AER", "CASchools", "math", ["district", "school", "county", "read"]),
     "wage2": ("wooldridge", "wage2", "lwage", ["wage"]),
     "concrete": ("modeldata", "concrete", "compressive_strength", []),
     "Highway1": ("carData", "Highway1", "rate", []),
     "birthwt": ("MASS", "birthwt", "bwt", ["low"]),
+}
+THIRD = {
+    "bdims": ("openintro", "bdims", "wgt", []),
+    "Crime": ("Ecdat", "Crime", "crmrte", ["county"]),
+    "SaratogaHouses": ("mosaicData", "SaratogaHouses", "price", []),
+    "card": ("wooldridge", "card", "lwage", ["id", "wage"]),
+    "evals": ("openintro", "evals", "score", ["course_id", "prof_id"]),
 }
 
 
@@ -67,8 +74,12 @@ def intervals() -> None:
         print_row(source[1] if source else "diabetes", family, chosen.size, float(max(gaps)))
 
 
-def prediction(sources: dict[str, tuple | None]) -> None:
-    print_header("data", "size", "held-out loss over the lasso's", "variables", "the lasso's")
+def print_means(label: str, ratios: list[list[float]]) -> None:
+    loss, share = np.exp(np.mean(np.log(ratios), axis=0)).tolist()
+    print_row(label, "", f"{loss:.3f}", f"{share:.2f} of the lasso's", "")
+
+
+def prediction(sources: dict[str, tuple | None]) -> list[list[float]]:
     ratios = []
     for name, source in sources.items():
         (X, y), rows = load(source), []
@@ -82,13 +93,13 @@ def prediction(sources: dict[str, tuple | None]) -> None:
         ours, theirs, kept, peer_kept = np.mean(rows, axis=0).tolist()
         ratios.append([ours / theirs, kept / peer_kept])
         print_row(name, "{} x {}".format(*X.shape), ours / theirs, kept, peer_kept)
-    loss, share = np.exp(np.mean(np.log(ratios), axis=0)).tolist()
-    print_row("geometric mean", "", loss, f"{share:.2f} of the lasso's", "")
+    print_means("geometric mean", ratios)
+    return ratios
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     print_machine("scikit-learn")
-    prediction(SEEN)
-    prediction(UNSEEN)
+    print_header("data", "size", "held-out loss over the lasso's", "variables", "the lasso's")
+    print_means("all fifteen", [row for five in (FIRST, SECOND, THIRD) for row in prediction(five)])
     intervals()
