@@ -48,10 +48,20 @@ def small_nuts(family: str) -> Timing:
     return *first_and_later(lambda: sampler(jax.random.key(0), X, y), 1)[:2], None
 
 
-def path(family: str, rows: int, columns: int, method: str) -> Timing:
+def path(family: str, rows: int, columns: int, method: str, taus: list | None = None) -> Timing:
     X, y = large(family, rows, columns)
-    first, later, result = first_and_later(lambda: vj.path(vj.glm(X, y, family), method=method), 2)
+    first, later, result = first_and_later(
+        lambda: vj.path(vj.glm(X, y, family), taus, method=method), 2
+    )
     return first, later, int(result.support_size()[-1]) if result.converged.all() else "stopped"
+
+
+def grid_to(family: str, rows: int, columns: int, size: int) -> Timing:
+    """Finds, untimed, a 50-point grid on which the MAP path ends at about `size` variables."""
+    problem = vj.glm(*large(family, rows, columns), family)
+    search = vj.path(problem, method="map").tau[0] * 0.94 ** np.arange(POINTS)
+    sizes = vj.path(problem, search, method="map").support_size()
+    return 0, 0, np.geomspace(search[0], search[np.abs(sizes - size).argmin()], POINTS).tolist()
 
 
 def _mcp_path(X: np.ndarray, y: np.ndarray, family: str, alphas: Any, stop: float) -> list[int]:

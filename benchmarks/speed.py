@@ -37,18 +37,27 @@ def mcmc() -> None:
     print_row("geometric mean", "", "", "", "", statistics.geometric_mean(gains), "", "")
 
 
+def _beside_peers(case: tuple[str, int, int], rows: dict[str, Measured], note: str = "") -> None:
+    """Prints our rows, and those of the peers run to as many variables as the MAP path."""
+    peers = ["skglm"] + ["scikit-learn"] * (case[0] == "normal")
+    peers += ["glmnet"] * bool(shutil.which("Rscript"))
+    rows = rows | {peer: measure("peer_path", *case, peer, rows["map"].detail) for peer in peers}
+    label = "{}, {:,} x {:,}".format(*case) + note
+    for name, row in rows.items():
+        memory = np.nan if name == "glmnet" else row.gigabytes
+        print_row(label, name, *row[:2], row.later / rows["map"].later, memory, row.detail)
+
+
 def paths() -> None:
     print_header("problem", "solver", "first call", "later", "over the MAP path", "GB", "variables")
     for family in ("normal", "bernoulli"):
         for shape in ((10_000, 1000), (1000, 10_000)):
-            rows = {method: measure("path", family, *shape, method) for method in ("map", "sbl")}
-            others = ["skglm"] + ["scikit-learn"] * (family == "normal")
-            for peer in others + ["glmnet"] * bool(shutil.which("Rscript")):
-                rows[peer] = measure("peer_path", family, *shape, peer, rows["map"].detail)
-            for name, row in rows.items():
-                memory = np.nan if name == "glmnet" else row.gigabytes
-                label = "{}, {:,} x {:,}".format(family, *shape)
-                print_row(label, name, *row[:2], row.later / rows["map"].later, memory, row.detail)
+            case = (family, *shape)
+            _beside_peers(case, {name: measure("path", *case, name) for name in ("map", "sbl")})
+    # This case's default grid stops well short of 100 variables.
+    case = ("bernoulli", 1000, 10_000)
+    taus = measure("grid_to", *case, 100).detail
+    _beside_peers(case, {"map": measure("path", *case, "map", taus)}, ", given grid")
 
 
 def batch() -> None:
