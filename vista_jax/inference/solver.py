@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -233,6 +234,7 @@ def _screened_round(
     solved, tau = _solve_view(restricted, part, settings, part_aim, part_state)
 
     point = jax.tree.map(lambda full, new: full.at[index].set(new), state.point, solved.point)
+    misfit = dataclasses.replace(misfit, problem=problem.focus(chosen, restricted.problem))
     curvature = misfit.curvature(point, state.survey.curvature)
     strength = (
         _strength(sparsity, aim, state.floor, tau, jnp.abs(curvature)).at[index].set(solved.tau)

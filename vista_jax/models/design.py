@@ -112,6 +112,49 @@ class Sparse:
         return entries - np.asarray(self.centre)[index]
 
 
+@jax.custom_jvp
+def _value_and_slope(value: Array, slope: Array) -> Array:
+    """Returns `value` with the derivatives of `slope`, whose own value is then never computed."""
+    return value
+
+
+@_value_and_slope.defjvp
+def _slope_alone(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    return _value_and_slope(*primals), tangents[1]
+
+
+@pytree
+class Focused:
+    """A whole matrix at a working set's solution. Only derivatives read the other columns.
+
+    Attributes:
+        whole: The matrix.
+        block: Its `chosen` columns. The other coefficients must be zero.
+        chosen: Their positions.
+        held: What the other columns add to `square_dot`.
+    """
+
+    whole: Dense | Sparse
+    block: Dense
+    chosen: Int[Array, " working"]
+    held: Array
+
+    def dot(self, coef: Array) -> Array:
+        """Returns `X @ coef`."""
+        return _value_and_slope(self.block.dot(coef[self.chosen]), self.whole.dot(coef))
+
+    def square_dot(self, variance: Array) -> Array:
+        """Returns `(X * X) @ variance`."""
+        value = self.held + self.block.square_dot(variance[self.chosen])
+        return _value_and_slope(value, self.whole.square_dot(variance))
+
+    def square_sums(self, weights: Array) -> Array:
+        """Returns `weights @ (X * X)`."""
+        return self.whole.square_sums(weights)
+
+
 class Triplets(NamedTuple):
     """A sparse matrix as the user gave it, without repeated positions."""
 

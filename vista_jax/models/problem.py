@@ -138,6 +138,13 @@ class Problem:
         """
         raise NotImplementedError
 
+    def focus(self, chosen: Array, part: Problem) -> Problem:
+        """Returns the whole problem, to be measured only where `part`, from `restrict`, can reach.
+
+        Values and derivatives are unchanged there, but the values may be taken from `part`.
+        """
+        return self
+
     @property
     def row_weights(self) -> Array:
         """The weight of each row of data, for cross-validation."""

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions.transforms import ZeroSumTransform
 
-from vista_jax.models.design import Dense, Sparse
+from vista_jax.models.design import Dense, Focused, Sparse
 from vista_jax.models.families import FAMILIES, Family
 from vista_jax.models.prediction import GLMPredictor
 from vista_jax.models.problem import Moments, Problem, Sparsity
@@ -147,14 +147,20 @@ class GLM(Problem):
         return dataclasses.replace(self, readout=readout, ridge=self.ridge[chosen], **changes)
 
     def restrict(self, chosen: Array, mean: Params, sd: Params | None) -> Problem:
-        held = (
-            self.held_variance
-            if sd is None
-            else self.design.square_dot(sd["coef"].at[chosen].set(0) ** 2)
-        )
+        held = self.held_variance
+        if sd is not None:
+            # While the coefficients are points, there is no need to read the matrix.
+            rest = sd["coef"].at[chosen].set(0) ** 2
+            held = jax.lax.cond(
+                rest.any(), self.design.square_dot, lambda _: jnp.zeros_like(self.weights), rest
+            )
         return self._narrowed(
             chosen, design=self.design.take(chosen).with_squares(), held_variance=held
         )
+
+    def focus(self, chosen: Array, part: Any) -> Problem:
+        design: Any = Focused(self.design, part.design, chosen, part.held_variance)
+        return dataclasses.replace(self, design=design)
 
     @property
     def row_weights(self) -> Array:
@@ -279,8 +285,9 @@ class NormalGLM(GLM):
         held = self.held_variance
         if sd is not None:
             held = self._square_sums() @ sd["coef"].at[chosen].set(0) ** 2 / self.num_observations
+        squares = self._square_sums()[chosen]
         return self._narrowed(
-            chosen, square_sums=self._square_sums()[chosen], anchor=anchor, held_variance=held
+            chosen, design=block, square_sums=squares, anchor=anchor, held_variance=held
         )
 
     def prediction_loss(self, params: Params) -> Array:

@@ -1,0 +1,47 @@
+"""A working set, and the whole problem focused on it, beside the plain problem."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import vista_jax as vj
+from benchmarks.designs import respond
+from vista_jax.models.problem import Moments
+
+CHOSEN = np.array([1, 4, 5, 9])
+
+
+@jax.jit
+def measure(problem, mean, sd):
+    value, gradient = jax.value_and_grad(problem.expected_misfit)(Moments(mean, sd), {})
+    return value, gradient, problem.curvature(mean, sd, None)
+
+
+@pytest.mark.parametrize(
+    ("family", "storage"),
+    [("normal", np.asarray), ("bernoulli", np.asarray), ("poisson", scipy.sparse.csr_array)],
+)
+def test_values_and_derivatives_are_the_plain_ones(family, storage, dtype, tolerance):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(40, 12)) * (rng.random((40, 12)) < 0.6)
+    whole = vj.glm(storage(X), respond(rng, X[:, 4], family), family).prepare()
+    sd = {site.name: jnp.asarray(rng.uniform(0.1, 0.3, site.shape), dtype) for site in whole.sites}
+
+    def point():
+        mean = {site.name: jnp.asarray(rng.normal(size=site.shape), dtype) for site in whole.sites}
+        return mean | {"coef": mean["coef"] * np.isin(np.arange(12), CHOSEN)}
+
+    def narrow(params):
+        return params | {"coef": params["coef"][CHOSEN]}
+
+    # The working set is made at one point, and then both the means and its own widths move.
+    part, mean = whole.restrict(CHOSEN, point(), sd), point()
+    sd["coef"] = sd["coef"].at[CHOSEN].multiply(2)
+    plain, close = measure(whole, mean, sd), {"rtol": tolerance, "atol": tolerance}
+    chex.assert_trees_all_close(measure(whole.focus(CHOSEN, part), mean, sd), plain, **close)
+    value, gradient, _ = measure(part, narrow(mean), narrow(sd))
+    chex.assert_trees_all_close(value, plain[0], **close)
+    chex.assert_trees_all_close(gradient, Moments(*map(narrow, plain[1])), **close)
