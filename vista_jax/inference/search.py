@@ -25,6 +25,7 @@ from vista_jax.inference.solver import (
     active,
     blank_information,
     first_state,
+    focused,
     select,
     solve_at,
 )
@@ -156,6 +157,8 @@ def _plan(problem: Problem, settings: Settings, price: Array, search: _Search) -
     )
     final = Aim.of(problem, settings, tau=_final_tau(problem, settings, best.state))
     misfit = Misfit(problem, settings.noise, sparsity.penalised, current.state.wide)
+    free = ~sparsity.penalised | active(sparsity, current.state) | move.members
+    misfit = focused(misfit, settings, current.state.point, free)
     moved = safe_start(misfit, current, move._replace(members=move.members & (phase == _MOVES)))
     start = select(on_path, last.state, current.state.moved_to(moved))
     blocked = (phase == _FINAL) & too_large & move.promising & (current.score <= best.score)

@@ -187,6 +187,11 @@ def _solve_view(
     return solved, tau
 
 
+def _highest(priority: Array, size: int) -> Array:
+    """Returns the positions of the highest priorities, in order. In float32 that is much faster."""
+    return jnp.sort(jax.lax.top_k(priority.astype(jnp.float32), size)[1])
+
+
 def _working_set(problem: Problem, state: State, aim: Aim, strength: Array, size: int) -> Array:
     """Returns the free screenable coordinates, and the zeros nearest to entering."""
     sparsity = problem.sparsity
@@ -198,8 +203,7 @@ def _working_set(problem: Problem, state: State, aim: Aim, strength: Array, size
     priority = jnp.where(
         ~sparsity.penalised | active(sparsity, state), jnp.inf, jnp.nan_to_num(pressure)
     )
-    priority = priority[: problem.num_screenable].astype(jnp.float32)  # Its top_k is much faster.
-    return jnp.sort(jax.lax.top_k(priority, size)[1])
+    return _highest(priority[: problem.num_screenable], size)
 
 
 def _screened_round(
@@ -267,6 +271,16 @@ def _screens(problem: Problem, settings: Settings) -> bool:
     # The widths of a group's members have no closed form, which those left out would need.
     closed_form = problem.sparsity.groups.trivial or not settings.variational
     return closed_form and problem.num_screenable > settings.capacity + _CANDIDATES
+
+
+def focused(misfit: Misfit, settings: Settings, point: Variables, free: Array) -> Misfit:
+    """Returns a misfit that is cheaper where only `free` locations, within the capacity, move."""
+    problem = misfit.problem
+    if not _screens(problem, settings):
+        return misfit
+    chosen = _highest(free[: problem.num_screenable], settings.capacity + _CANDIDATES)
+    part = problem.restrict(chosen, *misfit.moments(point))
+    return dataclasses.replace(misfit, problem=problem.focus(chosen, part))
 
 
 def blank_information(problem: Problem, settings: Settings) -> Information:
