@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import vista_jax as vj
-from benchmarks.designs import FAMILIES, simulate
+from benchmarks.designs import FAMILIES, respond, simulate
 from tests.helpers import refit, slow, support
 
 X, Y, _ = simulate(0)
@@ -56,6 +56,18 @@ def test_a_given_grid_keeps_its_order_and_meets_the_true_model(method):
         np.testing.assert_array_equal(path.tau, taus)
         assert ((path.params["coef"] != 0) == (truth != 0)).all(axis=1).any()
         assert_allclose(*path.params["coef"][taus == 100], atol=1e-6)
+
+
+@slow
+@pytest.mark.parametrize("family", ["cauchy", "bernoulli"])
+def test_working_sets_give_the_plain_path_when_many_zeros_widen_the_predictor(family, dtype):
+    taus, tolerance = [60.0, 40.0, 30.0], 1e-4 if dtype == np.float64 else 1e-2
+    for rng in map(np.random.default_rng, range(3)):
+        X = rng.normal(size=(100, 250))
+        problem = vj.glm(X, respond(rng, 2 * X[:, 5] - 2 * X[:, 100], family), family)
+        screened, plain = vj.path(problem, taus, max_support=30), vj.path(problem, taus)
+        assert screened.converged.all()
+        assert_allclose(screened.params["coef"], plain.params["coef"], atol=tolerance)
 
 
 @slow

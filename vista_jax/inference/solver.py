@@ -119,7 +119,7 @@ def first_state(problem: Problem, settings: Settings) -> State:
         curvature = jnp.abs(problem.curvature(unflatten(problem.sites, location), None, curvature))
         curvature = jnp.where(curvature > 0, curvature, 1)
         log_width = -jnp.log(4 + 4 * curvature) / 2  # Half a standard error, and at most a half.
-    seen = Survey(zero, zero, zeros + 1, zeros, curvature, zeros, zero)
+    seen = Survey(zero, zero, zeros + 1, zeros, curvature, zeros, zero, zeros)
     count = jnp.array(0, jnp.int32)
     return State(Variables(location, log_width), ~penalised, zero + 1, seen, zeros, count, count)
 
@@ -157,9 +157,16 @@ def _rest_widths(
     """Puts the zeros' widths, and any that were not in use, near their optimum."""
     if state.point.log_width is None:
         return state
-    sparsity, curvature = problem.sparsity, state.survey.curvature
+    sparsity, seen = problem.sparsity, state.survey
+    felt = curvature = seen.curvature
+    if _screens(problem, settings):
+        # Zeros outside the working set keep these widths, so they must be stationary. A quadrature
+        # over a wide predictor pulls on them with another curvature than the locations have, and
+        # that pull is known once this solve has made a round.
+        measured = seen.pull * jnp.exp(-2 * state.point.log_width) / 2
+        felt = jnp.where((state.iterations > 0) & state.wide & (measured > 0), measured, curvature)
     resting = resting_log_scale(
-        jnp.where(sparsity.penalised, strength, 1), curvature, settings.hyperprior
+        jnp.where(sparsity.penalised, strength, 1), felt, settings.hyperprior
     )
     kept = jnp.where(state.wide, state.point.log_width, -jnp.log(2 * curvature) / 2)
     log_width = jnp.where(sparsity.penalised & ~active(sparsity, state), resting, kept)

@@ -73,6 +73,7 @@ class Survey(NamedTuple):
         curvature: A positive version of its diagonal curvature there.
         violation: By how much the gradient of each zero exceeds what the penalty can hold.
         residual: The largest residual among the variables that are not held at zero.
+        pull: The smooth part's gradient in the log widths, without their barrier.
     """
 
     smooth: Array
@@ -82,6 +83,7 @@ class Survey(NamedTuple):
     curvature: Array
     violation: Array
     residual: Array
+    pull: Array
 
 
 class NewtonSystem(NamedTuple):
@@ -123,10 +125,11 @@ def survey(
         0 if groups.trivial else (groups.size(size) > 1) * slope / jnp.where(length > 0, length, 1)
     )
     inverse = [jnp.where(zero, 0, 1 / (curvature + turning))]
+    pull = jnp.zeros_like(gradient)
     if point.log_width is not None:
         margin = objective.margin(point)
-        pull = jnp.abs(smooth_gradient[1] + 1)  # The smooth part holds a barrier of -log(width).
-        diagonal = 2 * pull + jnp.maximum(margin * (slope + bend * margin), 0)
+        pull = smooth_gradient[1] + 1  # The smooth part holds a barrier of -log(width).
+        diagonal = 2 * jnp.abs(pull) + jnp.maximum(margin * (slope + bend * margin), 0)
         inverse.append(jnp.where(objective.wide, 1 / jnp.maximum(diagonal, 1e-3), 0))
     inverse_diagonal = jnp.stack(inverse)
     total = jnp.where(inverse_diagonal > 0, smooth_gradient + penalty_gradient, 0)
@@ -137,6 +140,6 @@ def survey(
     # XLA's maximum may drop a NaN, so the value carries any that the derivatives hold.
     value = smooth + penalty + 0 * jnp.sum(smooth_gradient + curvature)
     return (
-        Survey(smooth, value, lam, gradient, curvature, violation, residual),
+        Survey(smooth, value, lam, gradient, curvature, violation, residual, pull),
         NewtonSystem(total, lambda v: smooth_times(v)[1] + penalty_times(v), inverse_diagonal),
     )

@@ -177,7 +177,7 @@ def solve(
         return Solved(point, tau, seen, count + 1, status), best
 
     zeros, infinity = jnp.zeros_like(curvature), jnp.array(jnp.inf, curvature.dtype)
-    unseen = Survey(infinity, infinity, zeros, zeros, curvature, zeros, infinity)
+    unseen = Survey(infinity, infinity, zeros, zeros, curvature, zeros, infinity, zeros)
     first = Solved(start, zeros, unseen, jnp.array(0, jnp.int32), jnp.array(RUNNING, jnp.int32))
     initial = (first, _Progress(infinity, infinity, jnp.array(0)))
     return jax.lax.while_loop(lambda carry: carry[0].status == RUNNING, advance, initial)[0]
