@@ -18,6 +18,7 @@ from vista_jax.models.problem import Problem, Sparsity
 from vista_jax.models.sites import unflatten
 from vista_jax.optim.newton import Variables
 from vista_jax.optim.objective import Objective, Survey, survey
+from vista_jax.optim.relaxation import Relaxation
 from vista_jax.optim.solve import NEGLIGIBLE, RUNNING, Solved, solve
 from vista_jax.optim.status import Status
 from vista_jax.penalty.groups import Groups
@@ -41,6 +42,7 @@ class State(NamedTuple):
         floor: The least curvature that tau follows.
         iterations: The rounds that the solve took.
         status: How it ended.
+        relaxation: How far to overshoot the widths of the zeros outside a working set.
     """
 
     point: Variables
@@ -50,6 +52,7 @@ class State(NamedTuple):
     floor: Array
     iterations: Array
     status: Array
+    relaxation: Relaxation
 
     def moved_to(self, location: Array) -> State:
         """Returns a start with other locations."""
@@ -121,7 +124,8 @@ def first_state(problem: Problem, settings: Settings) -> State:
         log_width = -jnp.log(4 + 4 * curvature) / 2  # Half a standard error, and at most a half.
     seen = Survey(zero, zero, zeros + 1, zeros, curvature, zeros, zero, zeros)
     count = jnp.array(0, jnp.int32)
-    return State(Variables(location, log_width), ~penalised, zero + 1, seen, zeros, count, count)
+    point, plain = Variables(location, log_width), Relaxation(zero, zero + 1)
+    return State(point, ~penalised, zero + 1, seen, zeros, count, count, plain)
 
 
 def _tau(sparsity: Sparsity, aim: Aim, floor: Array, curvature: Array) -> Array:
@@ -155,21 +159,28 @@ def _rest_widths(
     problem: Problem, settings: Settings, state: State, strength: Array, wide: Array
 ) -> State:
     """Puts the zeros' widths, and any that were not in use, near their optimum."""
-    if state.point.log_width is None:
+    old = state.point.log_width
+    if old is None:
         return state
     sparsity, seen = problem.sparsity, state.survey
+    zero = sparsity.penalised & ~active(sparsity, state)
     felt = curvature = seen.curvature
     if _screens(problem, settings):
         # Zeros outside the working set keep these widths, so they must be stationary. A quadrature
-        # over a wide predictor pulls on them with another curvature than the locations have, and
-        # that pull is known once this solve has made a round.
-        measured = seen.pull * jnp.exp(-2 * state.point.log_width) / 2
-        felt = jnp.where((state.iterations > 0) & state.wide & (measured > 0), measured, curvature)
+        # over a wide predictor pulls on them with another curvature than the locations have.
+        measured = seen.pull * jnp.exp(-2 * old) / 2
+        felt = jnp.where(state.wide & (measured > 0), measured, curvature)
     resting = resting_log_scale(
         jnp.where(sparsity.penalised, strength, 1), felt, settings.hyperprior
     )
-    kept = jnp.where(state.wide, state.point.log_width, -jnp.log(2 * curvature) / 2)
-    log_width = jnp.where(sparsity.penalised & ~active(sparsity, state), resting, kept)
+    if _screens(problem, settings):
+        # Wider zeros flatten the misfit, which widens them all again, so their mean overshoots.
+        moving = zero & state.wide & (state.iterations > 0)
+        step = jnp.sum(jnp.where(moving, resting - old, 0)) / jnp.maximum(jnp.sum(moving), 1)
+        state = state._replace(relaxation=state.relaxation.after(step))
+        resting += (state.relaxation.gain - 1) * step
+    kept = jnp.where(state.wide, old, -jnp.log(2 * curvature) / 2)
+    log_width = jnp.where(zero, resting, kept)
     return state._replace(point=state.point._replace(log_width=log_width), wide=wide)
 
 
@@ -264,8 +275,8 @@ def _screened_round(
     known = known._replace(
         free=jnp.take(index, known.free, mode="fill", fill_value=size), columns=index
     )
-    return State(
-        point, state.wide, tau, seen, state.floor, iterations, status.astype(jnp.int32)
+    return state._replace(
+        point=point, tau=tau, survey=seen, iterations=iterations, status=status.astype(jnp.int32)
     ), known
 
 
@@ -323,8 +334,13 @@ def solve_at(
             return _screened_round(misfit, settings, aim, state, strength, slots)
         solved, tau = _solve_view(misfit, sparsity, settings, aim, state)
         known = information(misfit, solved.point, sparsity.groups, slots, aim.informed)
-        return State(
-            solved.point, wide, tau, solved.survey, state.floor, solved.iterations, solved.status
+        return state._replace(
+            point=solved.point,
+            wide=wide,
+            tau=tau,
+            survey=solved.survey,
+            iterations=solved.iterations,
+            status=solved.status,
         ), known
 
     fresh = state._replace(
