@@ -56,11 +56,11 @@ def path(family: str, rows: int, columns: int, method: str, taus: list | None = 
     return first, later, int(result.support_size()[-1]) if result.converged.all() else "stopped"
 
 
-def grid_to(family: str, rows: int, columns: int, size: int) -> Timing:
-    """Finds, untimed, a 50-point grid on which the MAP path ends at about `size` variables."""
+def grid_to(family: str, rows: int, columns: int, method: str, size: int) -> Timing:
+    """Finds, untimed, a 50-point grid on which the path ends at about `size` variables."""
     problem = vj.glm(*large(family, rows, columns), family)
-    search = vj.path(problem, method="map").tau[0] * 0.94 ** np.arange(POINTS)
-    sizes = vj.path(problem, search, method="map").support_size()
+    search = vj.path(problem, method=method).tau[0] * 0.935 ** np.arange(POINTS)
+    sizes = vj.path(problem, search, method=method).support_size()
     return 0, 0, np.geomspace(search[0], search[np.abs(sizes - size).argmin()], POINTS).tolist()
 
 

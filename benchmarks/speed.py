@@ -54,10 +54,13 @@ def paths() -> None:
         for shape in ((10_000, 1000), (1000, 10_000)):
             case = (family, *shape)
             _beside_peers(case, {name: measure("path", *case, name) for name in ("map", "sbl")})
-    # This case's default grid stops well short of 100 variables.
+    # This case's default grid stops well short of 100 variables, and the variational path
+    # separates the data soon after 70.
     case = ("bernoulli", 1000, 10_000)
-    taus = measure("grid_to", *case, 100).detail
-    _beside_peers(case, {"map": measure("path", *case, "map", taus)}, ", given grid")
+    for size, methods in ((70, ("map", "sbl")), (100, ("map",))):
+        grids = {name: measure("grid_to", *case, name, size).detail for name in methods}
+        rows = {name: measure("path", *case, name, taus) for name, taus in grids.items()}
+        _beside_peers(case, rows, f", grid to {size}")
 
 
 def batch() -> None:
