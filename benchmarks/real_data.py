@@ -43,6 +43,18 @@ THIRD = {
     "card": ("wooldridge", "card", "lwage", ["id", "wage"]),
     "evals": ("openintro", "evals", "score", ["course_id", "prof_id"]),
 }
+FOURTH = {
+    "Cars93": (
+        "MASS",
+        "Cars93",
+        "Price",
+        ["Manufacturer", "Model", "Make", "Min.Price", "Max.Price"],
+    ),
+    "barro": ("quantreg", "barro", "y.net", []),
+    "car_prices": ("modeldata", "car_prices", "Price", []),
+    "mlb1": ("wooldridge", "mlb1", "lsalary", ["salary"]),
+    "htv": ("wooldridge", "htv", "lwage", ["wage"]),
+}
 
 
 def load(source: tuple | None) -> tuple[np.ndarray, np.ndarray]:
@@ -101,5 +113,6 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     print_machine("scikit-learn")
     print_header("data", "size", "held-out loss over the lasso's", "variables", "the lasso's")
-    print_means("all fifteen", [row for five in (FIRST, SECOND, THIRD) for row in prediction(five)])
+    fives = (FIRST, SECOND, THIRD, FOURTH)
+    print_means("all twenty", [row for five in fives for row in prediction(five)])
     intervals()
