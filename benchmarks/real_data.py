@@ -20,8 +20,8 @@ INTERVALS = {
     "bernoulli": ("MASS", "Pima.te", "type", []),
     "negative_binomial": ("AER", "NMES1988", "visits", ["nvisits", "ovisits", "novisits"]),
 }
-# Each five was chosen before any result on it. Results on the first two were known when the rule
-# was settled, so they may flatter it. Those on the third were not.
+# Each five was chosen before any result on it. Results on the first three were known when the rule
+# was settled, so they may flatter it. Those on the fourth were not.
 FIRST = {
     "diabetes": None,
     "Hitters": ("ISLR", "Hitters", "Salary", []),

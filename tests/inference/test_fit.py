@@ -6,7 +6,6 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.linear_model import LassoCV
 
 import vista_jax as vj
 from benchmarks.designs import FAMILIES, respond, simulate
@@ -49,10 +48,11 @@ def test_intervals_match_statsmodels_on_correlated_columns(family):
     assert np.mean(np.diff(narrow, axis=0) / np.diff(ends, axis=0)) < 0.7
 
 
-def test_the_automatic_fit_is_stationary_at_its_tau():
+@pytest.mark.parametrize("select", ["ebic", "cv"])
+def test_the_automatic_fit_is_stationary_at_its_tau(select):
     """The conditions of the variational objective in the locations, the scales and lambda."""
     columns = (X - X.mean(axis=0)) / X.std(axis=0)
-    fit = vj.fit(vj.glm(columns, Y))
+    fit = vj.fit(vj.glm(columns, Y), select=select)
     coef, lam, tau = np.asarray(fit.params["coef"]), np.asarray(fit.lam["coef"]), float(fit.tau)
     ends = fit.interval(kind="variational")
     nu = np.ptp(np.array(ends["coef"]), axis=0) / (2 * np.log(20))
@@ -123,47 +123,6 @@ def test_an_improper_hyperprior_is_reported():
     flat = dist.ImproperUniform(dist.constraints.positive, (), ())
     with pytest.warns(vj.ConvergenceWarning, match="runs away"):
         assert vj.fit(vj.glm(X, Y), hyperprior=flat, method="map").status == vj.Status.RUNAWAY
-
-
-@slow
-def test_cross_validation_predicts_and_survives_a_rare_indicator():
-    rng = np.random.default_rng(0)
-    columns, coef = (
-        np.column_stack([X[:, :49], np.arange(250) == 0]),
-        np.r_[np.geomspace(1, 0.1, 12), np.zeros(38)],
-    )
-    y = columns @ coef + rng.normal(size=250)
-    fit, lasso = vj.fit(vj.glm(columns, y), select="cv"), LassoCV().fit(columns, y)
-    ours, theirs = (1 + np.sum((b - coef)[:49] ** 2) for b in (fit.params["coef"], lasso.coef_))
-    assert ours < 1.06 * theirs
-    assert fit.support_size() < np.count_nonzero(lasso.coef_)
-
-
-@slow
-def test_cross_validation_keeps_weak_terms_on_a_small_table():
-    """Each of the 12 terms is worth about 3 standard errors, and the columns are correlated."""
-    rng = np.random.default_rng(0)
-    columns = rng.normal(size=(60, 12)) + 2 * rng.normal(size=(60, 1))
-    mean = columns @ np.tile([0.45, -0.45], 6)
-    errors = []
-    for y in mean + rng.normal(size=(5, 60)):
-        fits = (
-            vj.fit(vj.glm(columns, y), select="cv").predict(columns),
-            refit(columns, y, range(12)).predict(),
-        )
-        errors.append([1 + np.mean((fitted - mean) ** 2) for fitted in fits])
-    ours, least_squares = np.mean(errors, axis=0)
-    assert ours < 1.15 * least_squares
-
-
-@slow
-def test_cross_validation_finds_a_contrast_between_near_copies():
-    rng = np.random.default_rng(0)
-    columns = rng.normal(size=(250, 1)) + 0.01 * rng.normal(size=(250, 50))
-    mean = 100 * (columns[:, 3] - columns[:, 7])
-    fit = vj.fit(vj.glm(columns, mean + 0.5 * rng.normal(size=250)), select="cv")
-    assert {3, 7} <= set(support(fit))
-    assert np.mean((fit.predict(columns) - mean) ** 2) < 0.1 * mean.var()
 
 
 @slow

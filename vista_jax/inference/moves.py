@@ -1,8 +1,7 @@
-"""The extended BIC, and the single changes to a support that promise to lower it."""
+"""The extended BIC, and the changes to a support that promise to pay their price."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from vista_jax.inference.information import Information
+from vista_jax.inference.levels import holding_tau, root_curvature, tau_per_error
+from vista_jax.inference.objective import Misfit
 from vista_jax.inference.settings import Settings, sample_size
-from vista_jax.inference.solver import State, active
+from vista_jax.inference.solver import State, active, focused
 from vista_jax.models.problem import Problem, Sparsity
-from vista_jax.optim.newton import Variables
 
 # Below a squared score of 4 the penalty has no nonzero stationary point, so a term cannot be held.
 _HOLDABLE = 4.5
@@ -24,6 +24,8 @@ _LONGEST_ENTRY = 10.0
 # A candidate that the support explains almost wholly is a duplicate, and its score is rounding.
 _LEAST_NOVELTY = 1e-4
 _SHORTEST_MOVE = 1e-4
+# A support is kept at a tau that exceeds the least that holds its zeros by this factor.
+_HOLD_MARGIN = 1.5
 
 
 class Node(NamedTuple):
@@ -50,20 +52,23 @@ class Move(NamedTuple):
     location: Array
 
 
+def price_factors(sparsity: Sparsity) -> Array:
+    """Returns what each price is multiplied by: the square of the factor on the score to enter."""
+    # One extreme factor must not move the other prices, so they are relative to the median.
+    ranked = jnp.sort(jnp.where(sparsity.penalised, sparsity.factor, jnp.inf))
+    return (sparsity.factor / ranked[jnp.sum(sparsity.penalised) // 2]) ** 2
+
+
 def prices(problem: Problem, settings: Settings) -> Array:
     """Returns each coordinate's price: `log(N)`, and its share of its group's `2*gamma*log(G)`.
 
-    `G` counts the groups. A penalty factor multiplies the score that a term needs to enter, so it
-    multiplies the price by its square.
+    `G` counts the groups.
     """
     sparsity = problem.sparsity
     members = sparsity.groups.size(sparsity.factor)
     groups = jnp.maximum(jnp.sum(sparsity.penalised / members), 1)
     price = jnp.log(sample_size(problem)) + 2 * settings.gamma * jnp.log(groups) / members
-    # One extreme factor must not move the other prices, so they are relative to the median.
-    ranked = jnp.sort(jnp.where(sparsity.penalised, sparsity.factor, jnp.inf))
-    median = ranked[jnp.sum(sparsity.penalised) // 2]
-    return (price * (sparsity.factor / median) ** 2).astype(members.dtype)
+    return (price * price_factors(sparsity)).astype(members.dtype)
 
 
 def extended_bic(problem: Problem, price: Array, state: State) -> Array:
@@ -74,6 +79,18 @@ def extended_bic(problem: Problem, price: Array, state: State) -> Array:
     )
     score = 2 * state.survey.smooth + crowding.astype(price.dtype) * jnp.sum(price * support)
     return jnp.where(jnp.isfinite(state.survey.value), score, jnp.inf)
+
+
+def keeping_tau(sparsity: Sparsity, settings: Settings, state: State, level: Array) -> Array:
+    """Returns the tau of a level, or a higher one if the solution's zeros need it to stay zero."""
+    form = (settings.variational, settings.hyperprior)
+    curvature = jnp.maximum(state.survey.curvature, state.floor)
+    ratio = tau_per_error(level.astype(state.tau.dtype), *form)
+    holding = holding_tau(sparsity, state.survey.gradient, curvature, *form)
+    return jnp.maximum(
+        ratio * root_curvature(sparsity, curvature),
+        _HOLD_MARGIN * jnp.max(holding * ~active(sparsity, state)),
+    )
 
 
 def scores_if_dropped(sparsity: Sparsity, node: Node) -> Array:
@@ -91,9 +108,12 @@ def scores_if_dropped(sparsity: Sparsity, node: Node) -> Array:
     return jnp.zeros_like(location).at[free].set(pull, mode="drop")
 
 
-def safe_start(misfit: Callable[[Variables], Array], node: Node, move: Move) -> Array:
+def safe_start(problem: Problem, settings: Settings, node: Node, move: Move) -> Array:
     """Shortens a move until it lowers the misfit, since the quadratic model can be far off."""
-    point = node.state.point
+    sparsity, point = problem.sparsity, node.state.point
+    misfit = Misfit(problem, settings.noise, sparsity.penalised, node.state.wide)
+    free = ~sparsity.penalised | active(sparsity, node.state) | move.members
+    misfit = focused(misfit, settings, point, free)
     base = jnp.where(move.members, 0, point.location)
 
     def along(length: Array) -> Array:
@@ -114,12 +134,35 @@ def safe_start(misfit: Callable[[Variables], Array], node: Node, move: Move) -> 
     return along(length)
 
 
+def _score_tests(sparsity: Sparsity, node: Node) -> tuple[Array, Array]:
+    """Returns each zero's squared score, and where it would enter, given the support."""
+    known, seen = node.known, node.state.survey
+    # Outside the working set nothing is taken as explained, which can only understate a gain.
+    explained = jnp.zeros_like(seen.curvature)
+    explained = explained.at[known.columns].set(jnp.sum(known.coupling**2, axis=0))
+    novelty = jnp.maximum(seen.curvature - explained, _LEAST_NOVELTY * seen.curvature)
+    # The free coordinates' gradients balance the penalty and are not zero, so they count too.
+    whitened = known.root.T @ jnp.take(seen.gradient, known.free, mode="fill", fill_value=0)
+    gradient = seen.gradient.at[known.columns].add(-whitened @ known.coupling)
+    squared_score = sparsity.groups.mean(gradient**2 / novelty)
+    reach = jnp.minimum(1, _LONGEST_ENTRY / jnp.sqrt(squared_score))
+    return squared_score, -gradient / novelty * reach
+
+
+def _adjusted(node: Node, entry: Array, released: Array) -> Array:
+    """Returns the locations once the support has responded to an entry, and to a released pull."""
+    known = node.known
+    released = jnp.take(released, known.free, mode="fill", fill_value=0)
+    response = known.root @ (known.coupling @ entry[known.columns] + known.root.T @ released)
+    return (node.state.point.location + entry).at[known.free].add(-response, mode="drop")
+
+
 def propose(sparsity: Sparsity, price: Array, node: Node, tried: Array) -> Move:
     """Returns the weakest term if it may not pay its price, and else the strongest candidate.
 
     Both are judged with the rest of the support free to adjust: by Wald's test, and the score test.
     """
-    groups, known, seen = sparsity.groups, node.known, node.state.survey
+    groups = sparsity.groups
     location, support = node.state.point.location, active(sparsity, node.state)
     price = jnp.where(sparsity.penalised, price, 1)
 
@@ -127,13 +170,7 @@ def propose(sparsity: Sparsity, price: Array, node: Node, tried: Array) -> Move:
     worth = jnp.where(support & ~tried, groups.mean(pull * location) / price, jnp.inf)
     drops = jnp.min(worth) < _DROP_MARGIN
 
-    # Outside the working set nothing is taken as explained, which can only understate a gain.
-    explained = jnp.zeros_like(location).at[known.columns].set(jnp.sum(known.coupling**2, axis=0))
-    novelty = jnp.maximum(seen.curvature - explained, _LEAST_NOVELTY * seen.curvature)
-    # The free coordinates' gradients balance the penalty and are not zero, so they count too.
-    whitened = known.root.T @ jnp.take(seen.gradient, known.free, mode="fill", fill_value=0)
-    gradient = seen.gradient.at[known.columns].add(-whitened @ known.coupling)
-    squared_score = groups.mean(gradient**2 / novelty)
+    squared_score, entry = _score_tests(sparsity, node)
     candidate = (
         sparsity.penalised & ~support & ~tried & (squared_score > jnp.minimum(_HOLDABLE, price))
     )
@@ -141,11 +178,19 @@ def propose(sparsity: Sparsity, price: Array, node: Node, tried: Array) -> Move:
 
     best = jnp.where(drops, jnp.argmin(worth), jnp.argmax(gain))
     members = groups.any(jnp.arange(location.size) == best) & (drops | candidate[best])
-    entry = -gradient / novelty * jnp.minimum(1, _LONGEST_ENTRY / jnp.sqrt(squared_score[best]))
-    entry = jnp.where(members & ~drops, entry, 0)
-    released = jnp.take(jnp.where(members & drops, pull, 0), known.free, mode="fill", fill_value=0)
-    response = known.root @ (known.coupling @ entry[known.columns] + known.root.T @ released)
-    moved = jnp.where(
-        members & drops, 0, (location + entry).at[known.free].add(-response, mode="drop")
-    )
-    return Move(members, ~drops, jnp.where(drops, worth[best] < 1, gain[best] > 0), moved)
+    leaving = members & drops
+    moved = _adjusted(node, jnp.where(members & ~drops, entry, 0), jnp.where(leaving, pull, 0))
+    promising = jnp.where(drops, worth[best] < 1, gain[best] > 0)
+    return Move(members, ~drops, promising, jnp.where(leaving, 0, moved))
+
+
+def strongest(sparsity: Sparsity, price: Array, node: Node, open_: Array, count: Array) -> Move:
+    """Adds the best of the `open_` zeros however weak, and the next best up to `count` in all."""
+    groups = sparsity.groups
+    squared_score, entry = _score_tests(sparsity, node)
+    candidate = open_ & (squared_score > 0)
+    gain = jnp.where(candidate, groups.size(price) * (squared_score - price), -jnp.inf)
+    rank = jnp.argsort(jnp.argsort(-gain))
+    members = candidate & (groups.any(rank == 0) | ~groups.any(rank >= count))
+    moved = _adjusted(node, jnp.where(members, entry, 0), jnp.zeros_like(entry))
+    return Move(members, jnp.array(True), jnp.max(gain) > 0, moved)

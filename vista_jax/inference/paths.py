@@ -30,8 +30,12 @@ from vista_jax.optim.status import Status
 Record = Callable[[State, Information], Any]
 
 _TOP_MARGIN = 1.02
-# The grid ends where pure noise would fill this share of the largest support.
+# The grid ends at this level, or where pure noise would fill this share of the largest support.
+_LOWEST_LEVEL = 1.0
 _NOISE_SHARE = 0.1
+# The most noise that the zeros' factors may add, as a share of the sample size. Unchecked, they
+# would inflate the noise scale until the model emptied.
+_NOISE_ALLOWANCE = 0.1
 _ENTRY_TOLERANCE = 0.05
 
 
@@ -92,38 +96,19 @@ def _next_point(
 
 
 def calibrated_path(
-    problem: Problem,
-    settings: Settings,
-    num: int,
-    record: Record,
-    *,
-    lowest: float = 1.0,
-    allowance: float = 0.1,
-    informed: bool = True,
-    axis_name: str | None = None,
+    problem: Problem, settings: Settings, num: int, record: Record
 ) -> tuple[Array, Any]:
     """Solves `num` levels, from the empty model down, with tau following the curvature.
 
     It returns the levels, and the record of each.
-
-    Args:
-        problem: The problem.
-        settings: The options.
-        num: The number of levels.
-        record: Maps each solution to what is kept of it.
-        lowest: The level at which the grid ends, unless noise would fill the support first.
-        allowance: The most noise that the zeros' factors may add, as a share of the sample size.
-            Unchecked, they would inflate the noise scale until the model emptied.
-        informed: Whether to compute each point's `Information`.
-        axis_name: A `vmap` axis over which to share the grid.
     """
     sparsity, hyperprior, dtype = problem.sparsity, settings.hyperprior, problem.start.dtype
     candidates = jnp.maximum(jnp.sum(sparsity.penalised), 1).astype(dtype)
     crowded = -ndtri(_NOISE_SHARE * settings.max_support(problem).astype(dtype) / candidates / 2)
     bottom = jnp.where(
-        settings.max_support(problem) < candidates, jnp.fmax(lowest, crowded), lowest
+        settings.max_support(problem) < candidates, jnp.fmax(_LOWEST_LEVEL, crowded), _LOWEST_LEVEL
     )
-    quiet = quiet_level(allowance * sample_size(problem) / candidates).astype(dtype)
+    quiet = quiet_level(_NOISE_ALLOWANCE * sample_size(problem) / candidates).astype(dtype)
 
     def step(carry: tuple[_Point, Array], index: Array) -> tuple[tuple[_Point, Array], Any]:
         """Index -1 solves the empty model, whose scores set the top of the grid."""
@@ -151,14 +136,7 @@ def calibrated_path(
             tolerance=_ENTRY_TOLERANCE,
             informed=False,
         )
-        aim = Aim.of(
-            problem,
-            settings,
-            ratio=ratio,
-            allowed=~probing,
-            point_valued=probing,
-            informed=informed,
-        )
+        aim = Aim.of(problem, settings, ratio=ratio, allowed=~probing, point_valued=probing)
         # The first level is solved whatever became of the probe, so that it reports the cause.
         last = last._replace(state=state._replace(status=state.status * (index > 0)))
         point = _next_point(problem, settings, last, aim, entry, lifted & (index > 0))
@@ -168,7 +146,6 @@ def calibrated_path(
         highest = jnp.fmax(
             _TOP_MARGIN * highest / root_curvature(sparsity, seen.curvature), 2 * bottom
         )
-        highest = highest if axis_name is None else jax.lax.pmax(highest, axis_name)
         point = point._replace(state=select(probing, state.with_floor(), state))
         return (point, jnp.where(probing, highest, top)), (level, record(state, point.known))
 

@@ -15,9 +15,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vista_jax.inference.levels import holding_tau, root_curvature, tau_per_error
-from vista_jax.inference.moves import Move, Node, extended_bic, prices, propose, safe_start
-from vista_jax.inference.objective import Misfit
+from vista_jax.inference.levels import tau_per_error
+from vista_jax.inference.moves import (
+    Move,
+    Node,
+    extended_bic,
+    keeping_tau,
+    prices,
+    propose,
+    safe_start,
+)
 from vista_jax.inference.settings import Settings, sample_size
 from vista_jax.inference.solver import (
     Aim,
@@ -25,7 +32,6 @@ from vista_jax.inference.solver import (
     active,
     blank_information,
     first_state,
-    focused,
     select,
     solve_at,
 )
@@ -46,8 +52,6 @@ _HOPELESS = 4.0
 # An add that promises to pay its price is tried for twice as long.
 _PATIENCE = 3
 _IMPROVEMENT = 1e-2
-# The final tau exceeds the least that holds the zeros by this factor.
-_HOLD_MARGIN = 1.5
 # Each zero's factor adds about 2 / level**2 degrees of freedom of noise. At the final tau their
 # sum is at most this multiple of sqrt(N): under a fifth of a standard error of the noise scale.
 _NOISE_ALLOWANCE = 0.25
@@ -70,7 +74,7 @@ class _Search(NamedTuple):
 
 
 def _final_tau(problem: Problem, settings: Settings, state: State) -> Array:
-    sparsity, seen, count = problem.sparsity, state.survey, sample_size(problem)
+    sparsity, count = problem.sparsity, sample_size(problem)
     zeros = sparsity.penalised & ~active(sparsity, state)
     squared_level = jnp.log(count) + 2 * settings.gamma * jnp.log(
         jnp.maximum(jnp.sum(sparsity.penalised), 1)
@@ -79,16 +83,7 @@ def _final_tau(problem: Problem, settings: Settings, state: State) -> Array:
         squared_level = jnp.maximum(
             squared_level, 2 * jnp.sum(zeros) / (_NOISE_ALLOWANCE * jnp.sqrt(count))
         )
-    ratio = tau_per_error(
-        jnp.sqrt(squared_level).astype(state.tau.dtype), settings.variational, settings.hyperprior
-    )
-    curvature = jnp.maximum(seen.curvature, state.floor)
-    holding = holding_tau(
-        sparsity, seen.gradient, curvature, settings.variational, settings.hyperprior
-    )
-    return jnp.maximum(
-        ratio * root_curvature(sparsity, curvature), _HOLD_MARGIN * jnp.max(holding * zeros)
-    )
+    return keeping_tau(sparsity, settings, state, jnp.sqrt(squared_level))
 
 
 def _learn(search: _Search, node: Node) -> _Search:
@@ -156,10 +151,8 @@ def _plan(problem: Problem, settings: Settings, price: Array, search: _Search) -
         max_support=jnp.where(on_path, room, limit).astype(jnp.int32),
     )
     final = Aim.of(problem, settings, tau=_final_tau(problem, settings, best.state))
-    misfit = Misfit(problem, settings.noise, sparsity.penalised, current.state.wide)
-    free = ~sparsity.penalised | active(sparsity, current.state) | move.members
-    misfit = focused(misfit, settings, current.state.point, free)
-    moved = safe_start(misfit, current, move._replace(members=move.members & (phase == _MOVES)))
+    taken = move._replace(members=move.members & (phase == _MOVES))
+    moved = safe_start(problem, settings, current, taken)
     start = select(on_path, last.state, current.state.moved_to(moved))
     blocked = (phase == _FINAL) & too_large & move.promising & (current.score <= best.score)
     return search._replace(

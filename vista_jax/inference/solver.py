@@ -213,11 +213,9 @@ def _highest(priority: Array, size: int) -> Array:
 def _working_set(problem: Problem, state: State, aim: Aim, strength: Array, size: int) -> Array:
     """Returns the free screenable coordinates, and the zeros nearest to entering."""
     sparsity = problem.sparsity
-    pressure = (
-        aim.allowed
-        * sparsity.groups.rms(state.survey.gradient)
-        / jnp.where(strength > 0, strength, 1)
-    )
+    pressure = sparsity.groups.rms(state.survey.gradient) / jnp.where(strength > 0, strength, 1)
+    # Zeros that may not enter come last, but in order: a move may propose one of them next.
+    pressure = jnp.where(aim.allowed, pressure, -1 / (1 + pressure))
     priority = jnp.where(
         ~sparsity.penalised | active(sparsity, state), jnp.inf, jnp.nan_to_num(pressure)
     )

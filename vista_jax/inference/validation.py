@@ -1,82 +1,226 @@
-"""Choosing tau by cross-validation, with the folds batched."""
+"""Choosing the support and tau by cross-validation, with the folds batched.
+
+Each fold adds terms in turn, by the score test. A falling tau would admit them by their plain
+scores instead, which understate a term that is correlated with the support, and would need more
+terms for the same loss. After each step the paper's objective is solved at a low tau that holds
+the rest at zero, and the held-out rows judge that solution. As in the search, one loop surrounds
+one call of the solver.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from vista_jax.inference.information import Information
-from vista_jax.inference.paths import calibrated_path
-from vista_jax.inference.settings import Settings
-from vista_jax.inference.solver import Aim, State, active, solve_at
+from vista_jax.inference.levels import quiet_level, tau_per_error
+from vista_jax.inference.moves import Node, keeping_tau, price_factors, safe_start, strongest
+from vista_jax.inference.settings import Settings, sample_size
+from vista_jax.inference.solver import (
+    Aim,
+    State,
+    active,
+    blank_information,
+    first_state,
+    select,
+    solve_at,
+)
 from vista_jax.models.problem import Problem
-from vista_jax.models.sites import unflatten
+from vista_jax.models.sites import flatten, unflatten
 from vista_jax.optim.status import Status
 
-_LEVELS = 30
-# A level is a score in a column's own standard errors. A column that the others nearly explain, as
-# in a spectrum, has a small score however much it adds, so the grid goes far below 1.
-_LOWEST_LEVEL = 0.05
-# Prediction needs weak terms, which only a low level holds. This much noise from the zeros lets a
-# small table reach one, and raises its noise scale by at most 15%.
-_NOISE_ALLOWANCE = 0.25
-# Among many levels of nearly equal loss, the least is mostly luck. So each term must save this much
-# held-out deviance, and a sparser level wins if it is within this many standard errors.
-_PRICE = 3.0
-_MARGIN = 0.5
+_GROW, _HOLD, _FINAL, _DONE = range(4)
+_AXIS = "fold"
+
+# The support grows at this level, so low that a weak term stays until its partner comes, as in a
+# contrast between two near copies.
+_GROWING_LEVEL = 0.05
+_GROWING_TOLERANCE = 0.05
+# A step is held at as low a level as this much noise from the zeros allows, as a share of the
+# sample size. A high level would push out the weak terms that prediction needs.
+_NOISE_ALLOWANCE = 0.1
+# A step adds one more term for every this many in the support.
+_STRIDE = 20
+# Terms added in a row without a new least score. A step that does not converge counts as more.
+_PATIENCE = 15
+_FAILURE_MISSES = 5
+# Where the classes separate, a solve creeps on for long. Only the chosen one is worth finishing.
+_TRIAL_ITERATIONS = 100
+# Among many steps of nearly equal loss, the least is mostly luck. So each term must save this much
+# held-out deviance.
+_PRICE = 2.0
+# With many rows nearly any term pays that. So a step must also beat the best by this share of the
+# loss, or, where the terms explain little, by this share of what they explain.
+_LOSS_MARGIN = 0.02
+_GAIN_MARGIN = 0.1
 
 
-def _choose_level(problem: Problem, losses: Array, sizes: Array, usable: Array) -> Array:
-    """Returns the first level whose loss is near that of the least priced deviance.
+class _Scores(NamedTuple):
+    """Priced held-out deviances: the empty model's, the least, and the terms added since that."""
 
-    The standard error is that of the difference, fold by fold.
+    empty: Array
+    least: Array
+    misses: Array
+
+
+class _Walk(NamedTuple):
+    """The next solve (`phase`, `start`, `aim`), the growing support, and the best step so far."""
+
+    phase: Array
+    start: State
+    aim: Aim
+    grown: Node
+    tried: Array
+    best: Node
+    scores: _Scores
+    iterations: Array
+    first: Array
+
+
+def _of_whole(value: Array) -> Array:
+    """Gives every fold the value of the run that holds nothing out."""
+    return jax.lax.psum(jnp.where(jax.lax.axis_index(_AXIS) == 0, value, 0), _AXIS)
+
+
+def _growing_aim(problem: Problem, settings: Settings, allowed: Array) -> Aim:
+    level = _GROWING_LEVEL * jnp.ones_like(problem.start)
+    return Aim.of(
+        problem,
+        settings,
+        own=tau_per_error(level, False, settings.hyperprior),
+        allowed=allowed,
+        point_valued=True,
+        tolerance=_GROWING_TOLERANCE,
+    )
+
+
+def _at_fixed_scales(problem: Problem, known: Information) -> Information:
+    """Keeps scales and other bounded parameters from responding to a new term.
+
+    The misfit is not convex in a coefficient and the noise scale together, so the score of a term
+    that explains half of the residual would be infinite, and could not be ranked.
     """
-    score = problem.deviance(jnp.sum(losses, axis=0)) + _PRICE * sizes
-    usable &= jnp.isfinite(losses).all(axis=0)
-    excess = losses - losses[:, jnp.argmin(jnp.where(usable, score, jnp.inf)), None]
-    error = jnp.std(excess, axis=0, ddof=1) * len(losses) ** 0.5
-    return jnp.argmax(usable & (jnp.sum(excess, axis=0) <= _MARGIN * error))
+    bounded = {s.name: True for s in problem.sites if s.support in ("greater_than", "interval")}
+    fixed = jnp.take(flatten(problem.sites, bounded, False), known.free, mode="clip")
+    return known._replace(coupling=jnp.where(fixed[:, None], 0, known.coupling))
+
+
+def _after_growing(training: Problem, settings: Settings, walk: _Walk, node: Node) -> _Walk:
+    """Keeps the larger support, if it could be solved, and plans the solve that holds it."""
+    state = select(walk.first, node.state.with_floor(), node.state)
+    node = Node(state, _at_fixed_scales(training, node.known), node.score)
+    grown = select(walk.first | jnp.isfinite(node.state.survey.value), node, walk.grown)
+    sparsity = training.sparsity
+    zeros = jnp.sum(sparsity.penalised & ~active(sparsity, grown.state))
+    quiet = quiet_level(_NOISE_ALLOWANCE * sample_size(training) / jnp.maximum(zeros, 1))
+    tau = keeping_tau(sparsity, settings, grown.state, jnp.fmax(_GROWING_LEVEL, quiet))
+    aim = Aim.of(training, settings, tau=tau, informed=False)
+    return walk._replace(phase=jnp.array(_HOLD), start=grown.state, aim=aim, grown=grown)
+
+
+def _judge(problem: Problem, price: Array, walk: _Walk, node: Node, loss: Array) -> _Walk:
+    """Scores a step by the `loss` of all the folds, and keeps it if it clearly beats the best."""
+    state, deviance = node.state, problem.deviance(loss)
+    score = deviance + jnp.sum(jnp.where(active(problem.sparsity, state), price, 0))
+    # A step that did not converge competes too: to pass over it would hide that the fit is poor.
+    usable = jnp.isfinite(state.survey.value) & ~jnp.isnan(score)
+    score = _of_whole(jnp.where(usable, score, jnp.inf)).astype(state.tau.dtype)
+    empty = jnp.where(walk.first, score, walk.scores.empty)
+    # A log-density has no natural zero, so its margin is capped at what a squared error's would be.
+    margin = jnp.minimum(
+        jnp.abs(problem.deviance((1 + _LOSS_MARGIN) * loss) - deviance),
+        _LOSS_MARGIN * sample_size(problem),
+    )
+    margin = jnp.clip(_GAIN_MARGIN * (empty - score), 0, margin)
+    misses = walk.scores.misses + _FAILURE_MISSES * _of_whole(state.status != Status.CONVERGED)
+    misses = jnp.where(score < walk.scores.least, 0, misses).astype(jnp.int32)
+    return walk._replace(
+        best=select(
+            walk.first | (score + margin < walk.best.score), node._replace(score=score), walk.best
+        ),
+        scores=_Scores(empty, jnp.minimum(score, walk.scores.least), misses),
+        first=jnp.array(False),
+    )
+
+
+def _plan(training: Problem, settings: Settings, price: Array, walk: _Walk) -> _Walk:
+    """Plans the next terms, or the last solve."""
+    sparsity, grown, best, scores = training.sparsity, walk.grown, walk.best, walk.scores
+    support = active(sparsity, grown.state)
+    room = settings.max_support(training) - jnp.sum(support)
+    open_ = sparsity.penalised & ~support & ~walk.tried & (sparsity.groups.size(price) <= room)
+    count = 1 + _of_whole(jnp.sum(support, dtype=jnp.int32)) // _STRIDE
+    move = strongest(sparsity, price, grown, open_, jnp.minimum(count, room))
+    start = grown.state.moved_to(safe_start(training, settings, grown, move))
+    going = _of_whole(move.members.any() & jnp.isfinite(grown.state.survey.value)) > 0
+    going &= scores.misses < _PATIENCE
+    return walk._replace(
+        phase=jnp.where(going, _GROW, _FINAL),
+        start=select(going, start, best.state),
+        aim=select(
+            going,
+            _growing_aim(training, settings, support | move.members),
+            Aim.of(training, settings, tau=best.state.tau),
+        ),
+        tried=walk.tried | move.members,
+        scores=scores._replace(misses=scores.misses + count),
+    )
+
+
+def _walk(problem: Problem, settings: Settings, held: Array) -> tuple[State, Information]:
+    """Runs one fold, whose `held` rows are left out, in step with the others."""
+    held_out = problem.reweight(problem.row_weights * held)
+    training = problem.reweight(problem.row_weights * ~held).prepare()
+    price = _PRICE * price_factors(problem.sparsity)
+
+    def after_holding(walk: _Walk, node: Node) -> _Walk:
+        loss = held_out.prediction_loss(unflatten(problem.sites, node.state.point.location))
+        loss = jax.lax.psum(jnp.where(held.any(), loss, 0), _AXIS)
+        return _plan(training, settings, price, _judge(problem, price, walk, node, loss))
+
+    def advance(walk: _Walk) -> _Walk:
+        limit = jnp.where(
+            walk.phase == _FINAL,
+            jnp.where(held.any(), 0, settings.max_iterations),
+            jnp.minimum(settings.max_iterations, _TRIAL_ITERATIONS),
+        )
+        limited = dataclasses.replace(settings, max_iterations=limit)
+        state, known = solve_at(training, limited, walk.start, walk.aim)
+        node = Node(state, known, walk.best.score)
+        walk = walk._replace(iterations=walk.iterations + state.iterations)
+        branches = (
+            lambda: _after_growing(training, settings, walk, node),
+            lambda: after_holding(walk, node),
+            lambda: walk._replace(phase=jnp.array(_DONE), best=node),
+        )
+        return jax.lax.switch(walk.phase, branches)
+
+    start, count = first_state(training, settings), jnp.array(0, jnp.int32)
+    blank = Node(start, blank_information(training, settings), start.tau * jnp.inf)
+    nothing = jnp.zeros_like(problem.sparsity.penalised)
+    aim, scores = (
+        _growing_aim(training, settings, nothing),
+        _Scores(blank.score, blank.score, count),
+    )
+    first = _Walk(
+        jnp.array(_GROW), start, aim, blank, nothing, blank, scores, count, jnp.array(True)
+    )
+    done = jax.lax.while_loop(lambda walk: walk.phase != _DONE, advance, first)
+    return done.best.state._replace(iterations=done.iterations), done.best.known
 
 
 def cross_validate(problem: Problem, settings: Settings, folds: int) -> tuple[State, Information]:
-    """Returns the whole data's solution at the level that the held-out loss chooses."""
+    """Returns the whole data's solution at the step that the held-out loss chooses."""
     weights = problem.row_weights
     # Rows of no weight go last, so that those which count are spread evenly over the folds.
     lots = jax.random.uniform(
         jax.random.fold_in(settings.random_key, 1), weights.shape, jnp.float32
     )
-    fold_of_row = jnp.argsort(jnp.argsort(lots + (weights == 0))) % folds
-
-    def run(fold: Array) -> Any:
-        held_out = problem.reweight(weights * (fold_of_row == fold))
-
-        def record(state: State, _: Information) -> tuple[State, Array]:
-            return state, held_out.prediction_loss(unflatten(problem.sites, state.point.location))
-
-        training = problem.reweight(weights * (fold_of_row != fold)).prepare()
-        return calibrated_path(
-            training,
-            settings,
-            _LEVELS,
-            record,
-            lowest=_LOWEST_LEVEL,
-            allowance=_NOISE_ALLOWANCE,
-            informed=False,
-            axis_name="fold",
-        )[1]
-
-    # The last run holds nothing out.
-    states, losses = jax.vmap(run, axis_name="fold")(jnp.arange(folds + 1))
-    whole = jax.tree.map(lambda leaf: leaf[-1], states)
-    sizes = jax.vmap(lambda state: jnp.sum(active(problem.sparsity, state)))(whole)
-    best = _choose_level(problem, losses[:-1], sizes, whole.status == Status.CONVERGED)
-    state = jax.tree.map(lambda leaf: leaf[best], whole)
-    chosen, known = solve_at(
-        problem.prepare(), settings, state, Aim.of(problem, settings, tau=state.tau)
-    )
-    return chosen._replace(
-        iterations=chosen.iterations + jnp.sum(whole.iterations, dtype=jnp.int32)
-    ), known
+    fold_of_row = 1 + jnp.argsort(jnp.argsort(lots + (weights == 0))) % folds
+    # Run 0 holds nothing out.
+    runs = jax.vmap(lambda fold: _walk(problem, settings, fold_of_row == fold), axis_name=_AXIS)
+    return jax.tree.map(lambda leaf: leaf[0], runs(jnp.arange(folds + 1)))

@@ -27,6 +27,9 @@ if TYPE_CHECKING:
 WEAK_PRIOR_SD = 100.0
 # The whole Gram matrix pays for itself, along a path, up to about this many columns.
 _MAX_GRAM_COLUMNS = 2048
+# A fold whose classes separate is certain of every row. So that one wrong row does not outweigh
+# all the rest, no held-out class counts as less likely than this.
+_LEAST_PROBABILITY = 1e-5
 
 
 @pytree
@@ -170,7 +173,10 @@ class GLM(Problem):
         return dataclasses.replace(self, weights=weights)
 
     def prediction_loss(self, params: Params) -> Array:
-        return self._data_loss(params, None)
+        losses = self._row_losses(self._predictor(params), params, None)
+        if self.family.response in ("binary", "class"):
+            losses = jnp.minimum(losses, -math.log(_LEAST_PROBABILITY) * self.weights)
+        return jnp.sum(losses)
 
     @property
     def predictor(self) -> GLMPredictor:

@@ -1,0 +1,159 @@
+"""`select="cv"`."""
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.linear_model import LassoCV
+
+import vista_jax as vj
+from benchmarks.designs import simulate
+from tests.helpers import frame, refit, slow, support
+
+X, Y, _ = simulate(0)
+
+
+def test_it_predicts_and_survives_a_rare_indicator():
+    rng = np.random.default_rng(0)
+    columns, coef = (
+        np.column_stack([X[:, :49], np.arange(250) == 0]),
+        np.r_[np.geomspace(1, 0.1, 12), np.zeros(38)],
+    )
+    y = columns @ coef + rng.normal(size=250)
+    fit, lasso = vj.fit(vj.glm(columns, y), select="cv"), LassoCV().fit(columns, y)
+    ours, theirs = (1 + np.sum((b - coef)[:49] ** 2) for b in (fit.params["coef"], lasso.coef_))
+    assert ours < 1.06 * theirs
+    assert fit.support_size() < np.count_nonzero(lasso.coef_)
+
+
+@slow
+def test_it_keeps_weak_terms_on_a_small_table():
+    """Each of the 12 terms is worth about 3 standard errors, and the columns are correlated."""
+    rng = np.random.default_rng(0)
+    columns = rng.normal(size=(60, 12)) + 2 * rng.normal(size=(60, 1))
+    mean = columns @ np.tile([0.45, -0.45], 6)
+    errors = []
+    for y in mean + rng.normal(size=(5, 60)):
+        fits = (
+            vj.fit(vj.glm(columns, y), select="cv").predict(columns),
+            refit(columns, y, range(12)).predict(),
+        )
+        errors.append([1 + np.mean((fitted - mean) ** 2) for fitted in fits])
+    ours, least_squares = np.mean(errors, axis=0)
+    assert ours < 1.15 * least_squares
+
+
+def test_it_finds_a_contrast_between_near_copies():
+    rng = np.random.default_rng(0)
+    columns = rng.normal(size=(250, 1)) + 0.01 * rng.normal(size=(250, 50))
+    mean = 100 * (columns[:, 3] - columns[:, 7])
+    fit = vj.fit(vj.glm(columns, mean + 0.5 * rng.normal(size=250)), select="cv")
+    assert {3, 7} <= set(support(fit))
+    assert np.mean((fit.predict(columns) - mean) ** 2) < 0.1 * mean.var()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_terms_enter_as_in_forward_least_squares(seed):
+    """The columns share a factor, so their plain scores would give another order."""
+    rng = np.random.default_rng(seed)
+    columns = rng.normal(size=(250, 50)) + 3 * rng.normal(size=(250, 1))
+    y = columns[:, :6] @ [2, 1.5, -1, 0.7, -0.5, 0.4] + rng.normal(size=250)
+    chosen, forward = support(vj.fit(vj.glm(columns, y), select="cv")), []
+    while len(forward) < len(chosen):
+        rest = set(range(50)) - set(forward)
+        forward.append(min(rest, key=lambda j: refit(columns, y, [*forward, j]).deviance))
+    assert set(range(6)) <= set(chosen) == set(forward)
+
+
+@slow
+def test_many_rows_keep_a_faint_signal_but_not_a_negligible_term():
+    """On these 40,000 rows, every term is worth 15 standard errors or more."""
+    rng = np.random.default_rng(0)
+    columns = (
+        np.linalg.qr(np.column_stack([np.ones(250), rng.normal(size=(250, 51))]))[0] * 250**0.5
+    )
+    columns, noise = columns[:, 1:51], columns[:, 51]
+    for coef, wanted in ([0.1, 0], [0]), ([1, 0.08], [0]), ([1, 0.3], [0, 1]):
+        y = np.tile(columns[:, :2] @ coef + noise, 160)
+        fit = vj.fit(vj.glm(np.tile(columns[:, :5], (160, 1)), y), select="cv")
+        assert support(fit) == wanted
+
+
+@slow
+def test_a_large_support_is_found_within_its_limit():
+    rng = np.random.default_rng(0)
+    columns = rng.normal(size=(600, 80))
+    problem = vj.glm(columns, columns[:, 20:].sum(axis=1) + rng.normal(size=600))
+    assert set(range(20, 80)) <= set(support(vj.fit(problem, select="cv")))
+    limited = vj.fit(problem, select="cv", max_support=45)
+    assert limited.converged
+    assert 40 <= limited.support_size() <= 45
+
+
+@slow
+def test_a_working_set_does_not_favour_the_first_columns():
+    rng = np.random.default_rng(0)
+    columns = rng.normal(size=(250, 120)) + 5 * rng.normal(size=(250, 1))
+    y = columns[:, -4:] @ [2, -1, 1, -0.5] + rng.normal(size=250)
+    for order in (np.arange(120), np.arange(120)[::-1]):
+        fit = vj.fit(vj.glm(columns[:, order], y), select="cv", max_support=5)
+        assert sorted(order[support(fit)]) == [116, 117, 118, 119]
+
+
+@slow
+def test_groups_enter_whole_and_factors_set_the_price():
+    table, y = frame()
+    assert support(vj.fit(vj.glm(table, y), select="cv")) == [0, 46, 47]
+    factors = {"x0": 100, "x5": 0}
+    chosen = support(vj.fit(vj.glm(table, y, penalty_factor=factors), select="cv"))
+    assert {5, 46, 47} <= set(chosen)
+    assert 0 not in chosen
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::vista_jax.ConvergenceWarning")
+def test_separation_does_not_empty_the_model():
+    y = X[:, 3] > 0
+    with pytest.warns(vj.SeparationWarning, match="Column 3"):
+        assert support(vj.fit(vj.glm(X, y, "bernoulli"), select="cv")) == [3]
+    # Now the classes separate only in the fold that holds the first row out.
+    columns = X + np.outer(y - 0.5, np.arange(50) == 3)
+    y[0] = ~y[0]
+    assert 3 in support(vj.fit(vj.glm(columns, y, "bernoulli"), select="cv"))
+
+
+@slow
+def test_an_unfinished_solve_is_reported():
+    with pytest.warns(vj.ConvergenceWarning):
+        fit = vj.fit(vj.glm(X, Y), select="cv", max_iterations=1, tolerance=1e-12)
+    assert fit.status == vj.Status.MAX_ITERATIONS
+
+
+@slow
+@pytest.mark.parametrize("method", ["sbl", "map"])
+def test_it_matches_least_squares_on_clear_terms_in_a_batch(method, dtype):
+    fits = jax.jit(jax.vmap(lambda y: vj.fit(vj.glm(X, y), select="cv", method=method)))(
+        np.stack([Y, -Y])
+    )
+    assert fits.converged.all()
+    wanted = np.r_[refit(X, Y, range(6)).params[1:], np.zeros(44)]
+    assert_allclose(fits.params["coef"], [wanted, -wanted], atol=0.01)
+
+
+@slow
+def test_a_numpyro_model_with_random_intercepts():
+    rng = np.random.default_rng(0)
+    group = np.arange(250) % 10
+    rate = np.exp(1 + X[:, :2] @ [0.6, -0.6] + 0.5 * rng.normal(size=10)[group])
+
+    def model(X, y):
+        coef = numpyro.sample("coef", dist.Laplace().expand([10]).to_event(1))
+        spread = numpyro.sample("spread", dist.HalfNormal())
+        effect = numpyro.sample("effect", dist.Normal(1, spread).expand([10]).to_event(1))
+        numpyro.sample("y", dist.Poisson(jax.numpy.exp(X @ coef + effect[group])), obs=y)
+
+    fit = vj.fit(vj.from_numpyro(model, X[:, :10], rng.poisson(rate), sparse="coef"), select="cv")
+    assert fit.converged
+    assert support(fit) == [0, 1]
