@@ -147,7 +147,7 @@ def fit(
         tau: The strength of the penalty. None chooses it.
         method: "sbl" for the Sparse Bayesian Lasso, or "map" for the penalised likelihood.
         key: The random key of the fixed draws and the folds. None means a fixed key.
-        select: "ebic" looks for the true terms; "cv" looks for the best prediction.
+        select: "ebic" looks for the true terms; "cv" looks for few terms that predict well.
         hyperprior: The NumPyro distribution of the weights. None means `HalfCauchy(1)`.
         gamma: In the extended BIC, a term costs `log(N) + 2 * gamma * log(P)`.
         folds: The number of folds under `select="cv"`.
