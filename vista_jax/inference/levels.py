@@ -14,17 +14,23 @@ from vista_jax.models.problem import Sparsity
 from vista_jax.penalty.hyperprior import Hyperprior, balance_weight
 from vista_jax.penalty.profile import lam_at
 
+# The most noise that the zeros' factors may add, as a share of the sample size. Unchecked, they
+# would inflate the noise scale until the model emptied.
+_NOISE_ALLOWANCE = 0.1
+
 
 def _zero_scale(level: Array) -> Array:
     """Returns the Laplace scale `w` of a zero, in standard errors: `2*w**2 + level*w = 1`."""
     return 2 / (level + jnp.sqrt(level**2 + 8))
 
 
-def quiet_level(freedom: Array) -> Array:
-    """Returns the level above which a zero's factor adds fewer degrees of freedom of noise.
+def quiet_level(observations: Array, zeros: Array) -> Array:
+    """Returns the lowest level at which the factors of the `zeros` add only the allowed noise.
 
-    It adds `2*w**2`, which is below one at every level. So from one up, the result is not positive.
+    Each adds `2*w**2` degrees of freedom, which is below one at every level. So where the zeros are
+    few, the result is not positive.
     """
+    freedom = _NOISE_ALLOWANCE * observations / jnp.maximum(zeros, 1)
     return (1 - freedom) / jnp.sqrt(freedom / 2)
 
 

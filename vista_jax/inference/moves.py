@@ -134,8 +134,11 @@ def safe_start(problem: Problem, settings: Settings, node: Node, move: Move) -> 
     return along(length)
 
 
-def _score_tests(sparsity: Sparsity, node: Node) -> tuple[Array, Array]:
-    """Returns each zero's squared score, and where it would enter, given the support."""
+def _score_tests(sparsity: Sparsity, price: Array, node: Node) -> tuple[Array, Array, Array]:
+    """Returns each zero's squared score, its group's gain over the price, and where it would enter.
+
+    All are conditional on the support.
+    """
     known, seen = node.known, node.state.survey
     # Outside the working set nothing is taken as explained, which can only understate a gain.
     explained = jnp.zeros_like(seen.curvature)
@@ -146,7 +149,8 @@ def _score_tests(sparsity: Sparsity, node: Node) -> tuple[Array, Array]:
     gradient = seen.gradient.at[known.columns].add(-whitened @ known.coupling)
     squared_score = sparsity.groups.mean(gradient**2 / novelty)
     reach = jnp.minimum(1, _LONGEST_ENTRY / jnp.sqrt(squared_score))
-    return squared_score, -gradient / novelty * reach
+    gain = sparsity.groups.size(price) * (squared_score - price)
+    return squared_score, gain, -gradient / novelty * reach
 
 
 def _adjusted(node: Node, entry: Array, released: Array) -> Array:
@@ -170,11 +174,11 @@ def propose(sparsity: Sparsity, price: Array, node: Node, tried: Array) -> Move:
     worth = jnp.where(support & ~tried, groups.mean(pull * location) / price, jnp.inf)
     drops = jnp.min(worth) < _DROP_MARGIN
 
-    squared_score, entry = _score_tests(sparsity, node)
+    squared_score, gain, entry = _score_tests(sparsity, price, node)
     candidate = (
         sparsity.penalised & ~support & ~tried & (squared_score > jnp.minimum(_HOLDABLE, price))
     )
-    gain = jnp.where(candidate, groups.size(price) * (squared_score - price), -jnp.inf)
+    gain = jnp.where(candidate, gain, -jnp.inf)
 
     best = jnp.where(drops, jnp.argmin(worth), jnp.argmax(gain))
     members = groups.any(jnp.arange(location.size) == best) & (drops | candidate[best])
@@ -187,9 +191,9 @@ def propose(sparsity: Sparsity, price: Array, node: Node, tried: Array) -> Move:
 def strongest(sparsity: Sparsity, price: Array, node: Node, open_: Array, count: Array) -> Move:
     """Adds the best of the `open_` zeros however weak, and the next best up to `count` in all."""
     groups = sparsity.groups
-    squared_score, entry = _score_tests(sparsity, node)
+    squared_score, gain, entry = _score_tests(sparsity, price, node)
     candidate = open_ & (squared_score > 0)
-    gain = jnp.where(candidate, groups.size(price) * (squared_score - price), -jnp.inf)
+    gain = jnp.where(candidate, gain, -jnp.inf)
     rank = jnp.argsort(jnp.argsort(-gain))
     members = candidate & (groups.any(rank == 0) | ~groups.any(rank >= count))
     moved = _adjusted(node, jnp.where(members, entry, 0), jnp.zeros_like(entry))

@@ -33,9 +33,6 @@ _TOP_MARGIN = 1.02
 # The grid ends at this level, or where pure noise would fill this share of the largest support.
 _LOWEST_LEVEL = 1.0
 _NOISE_SHARE = 0.1
-# The most noise that the zeros' factors may add, as a share of the sample size. Unchecked, they
-# would inflate the noise scale until the model emptied.
-_NOISE_ALLOWANCE = 0.1
 _ENTRY_TOLERANCE = 0.05
 
 
@@ -108,7 +105,7 @@ def calibrated_path(
     bottom = jnp.where(
         settings.max_support(problem) < candidates, jnp.fmax(_LOWEST_LEVEL, crowded), _LOWEST_LEVEL
     )
-    quiet = quiet_level(_NOISE_ALLOWANCE * sample_size(problem) / candidates).astype(dtype)
+    quiet = quiet_level(sample_size(problem), candidates).astype(dtype)
 
     def step(carry: tuple[_Point, Array], index: Array) -> tuple[tuple[_Point, Array], Any]:
         """Index -1 solves the empty model, whose scores set the top of the grid."""

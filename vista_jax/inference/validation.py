@@ -40,9 +40,6 @@ _AXIS = "fold"
 # contrast between two near copies.
 _GROWING_LEVEL = 0.05
 _GROWING_TOLERANCE = 0.05
-# A step is held at as low a level as this much noise from the zeros allows, as a share of the
-# sample size. A high level would push out the weak terms that prediction needs.
-_NOISE_ALLOWANCE = 0.1
 # A step adds one more term for every this many in the support.
 _STRIDE = 20
 # Terms added in a row without a new least score. A step that does not converge counts as more.
@@ -86,13 +83,13 @@ def _of_whole(value: Array) -> Array:
     return jax.lax.psum(jnp.where(jax.lax.axis_index(_AXIS) == 0, value, 0), _AXIS)
 
 
-def _growing_aim(problem: Problem, settings: Settings, allowed: Array) -> Aim:
+def _growing_aim(problem: Problem, settings: Settings) -> Aim:
     level = _GROWING_LEVEL * jnp.ones_like(problem.start)
     return Aim.of(
         problem,
         settings,
         own=tau_per_error(level, False, settings.hyperprior),
-        allowed=allowed,
+        allowed=False,
         point_valued=True,
         tolerance=_GROWING_TOLERANCE,
     )
@@ -104,7 +101,7 @@ def _at_fixed_scales(problem: Problem, known: Information) -> Information:
     The misfit is not convex in a coefficient and the noise scale together, so the score of a term
     that explains half of the residual would be infinite, and could not be ranked.
     """
-    bounded = {s.name: True for s in problem.sites if s.support in ("greater_than", "interval")}
+    bounded = {s.name: True for s in problem.sites if s.bounded_below}
     fixed = jnp.take(flatten(problem.sites, bounded, False), known.free, mode="clip")
     return known._replace(coupling=jnp.where(fixed[:, None], 0, known.coupling))
 
@@ -116,7 +113,8 @@ def _after_growing(training: Problem, settings: Settings, walk: _Walk, node: Nod
     grown = select(walk.first | jnp.isfinite(node.state.survey.value), node, walk.grown)
     sparsity = training.sparsity
     zeros = jnp.sum(sparsity.penalised & ~active(sparsity, grown.state))
-    quiet = quiet_level(_NOISE_ALLOWANCE * sample_size(training) / jnp.maximum(zeros, 1))
+    # A higher level would push out the weak terms that prediction needs.
+    quiet = quiet_level(sample_size(training), zeros)
     tau = keeping_tau(sparsity, settings, grown.state, jnp.fmax(_GROWING_LEVEL, quiet))
     aim = Aim.of(training, settings, tau=tau, informed=False)
     return walk._replace(phase=jnp.array(_HOLD), start=grown.state, aim=aim, grown=grown)
@@ -147,7 +145,7 @@ def _judge(problem: Problem, price: Array, walk: _Walk, node: Node, loss: Array)
     )
 
 
-def _plan(training: Problem, settings: Settings, price: Array, walk: _Walk) -> _Walk:
+def _plan(training: Problem, settings: Settings, price: Array, growing: Aim, walk: _Walk) -> _Walk:
     """Plans the next terms, or the last solve."""
     sparsity, grown, best, scores = training.sparsity, walk.grown, walk.best, walk.scores
     support = active(sparsity, grown.state)
@@ -163,7 +161,7 @@ def _plan(training: Problem, settings: Settings, price: Array, walk: _Walk) -> _
         start=select(going, start, best.state),
         aim=select(
             going,
-            _growing_aim(training, settings, support | move.members),
+            growing._replace(allowed=support | move.members),
             Aim.of(training, settings, tau=best.state.tau),
         ),
         tried=walk.tried | move.members,
@@ -176,11 +174,12 @@ def _walk(problem: Problem, settings: Settings, held: Array) -> tuple[State, Inf
     held_out = problem.reweight(problem.row_weights * held)
     training = problem.reweight(problem.row_weights * ~held).prepare()
     price = _PRICE * price_factors(problem.sparsity)
+    growing = _growing_aim(training, settings)
 
     def after_holding(walk: _Walk, node: Node) -> _Walk:
         loss = held_out.prediction_loss(unflatten(problem.sites, node.state.point.location))
         loss = jax.lax.psum(jnp.where(held.any(), loss, 0), _AXIS)
-        return _plan(training, settings, price, _judge(problem, price, walk, node, loss))
+        return _plan(training, settings, price, growing, _judge(problem, price, walk, node, loss))
 
     def advance(walk: _Walk) -> _Walk:
         limit = jnp.where(
@@ -202,12 +201,9 @@ def _walk(problem: Problem, settings: Settings, held: Array) -> tuple[State, Inf
     start, count = first_state(training, settings), jnp.array(0, jnp.int32)
     blank = Node(start, blank_information(training, settings), start.tau * jnp.inf)
     nothing = jnp.zeros_like(problem.sparsity.penalised)
-    aim, scores = (
-        _growing_aim(training, settings, nothing),
-        _Scores(blank.score, blank.score, count),
-    )
+    scores = _Scores(blank.score, blank.score, count)
     first = _Walk(
-        jnp.array(_GROW), start, aim, blank, nothing, blank, scores, count, jnp.array(True)
+        jnp.array(_GROW), start, growing, blank, nothing, blank, scores, count, jnp.array(True)
     )
     done = jax.lax.while_loop(lambda walk: walk.phase != _DONE, advance, first)
     return done.best.state._replace(iterations=done.iterations), done.best.known

@@ -152,7 +152,7 @@ class NumPyroProblem(Problem):
         return -self._log_likelihood(self._run(params))
 
     def collapsed(self, params: Params) -> Array:
-        bounded = {s.name: True for s in self.sites if s.support in ("greater_than", "interval")}
+        bounded = {s.name: True for s in self.sites if s.bounded_below}
         fall = flatten(self.sites, params) - self.start
         return jnp.any(flatten(self.sites, bounded, False) & (fall < _COLLAPSE))
 

@@ -94,7 +94,7 @@ def _readout(
         scale,
         coef.size + xp.arange(width),
         xp.pad(mix, ((0, 0), (0, scale.size - mix.shape[1]))),
-        {s.name: xp.zeros(()) for s in sites if s.support in ("greater_than", "interval")},
+        {s.name: xp.zeros(()) for s in sites if s.bounded_below},
         {s.name: xp.ones(()) for s in sites if s.support == "interval"},
     )
 

@@ -78,6 +78,11 @@ class Site:
         """The number of coordinates that the solver holds for it."""
         return math.prod(self.shape)
 
+    @property
+    def bounded_below(self) -> bool:
+        """Whether it has a fixed lower bound, as a scale or a probability does."""
+        return self.support in ("greater_than", "interval")
+
 
 def unflatten(sites: tuple[Site, ...], vector: Any) -> Params:
     """Splits the solver's vector into sites."""
