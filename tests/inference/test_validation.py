@@ -157,3 +157,21 @@ def test_a_numpyro_model_with_random_intercepts():
     fit = vj.fit(vj.from_numpyro(model, X[:, :10], rng.poisson(rate), sparse="coef"), select="cv")
     assert fit.converged
     assert support(fit) == [0, 1]
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::vista_jax.ConvergenceWarning")
+@pytest.mark.parametrize("kind", ["Bernoulli", "Categorical"])
+def test_a_separated_fold_does_not_empty_a_numpyro_classifier(kind):
+    y = (X[:, 3] > 0).astype(int)
+    columns = (X + np.outer(y - 0.5, np.arange(50) == 3))[:, :10]
+    y[0] = 1 - y[0]
+
+    def model(X, y):
+        logits = X @ numpyro.sample("coef", dist.Laplace().expand([10]).to_event(1))
+        if kind == "Categorical":
+            logits = jax.numpy.stack([0 * logits, logits], axis=-1)
+        with numpyro.plate("row", len(y)):
+            numpyro.sample("y", getattr(dist, kind)(logits=logits), obs=y)
+
+    assert 3 in support(vj.fit(vj.from_numpyro(model, columns, y, sparse="coef"), select="cv"))

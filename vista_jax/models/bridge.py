@@ -18,12 +18,18 @@ from numpyro.distributions import biject_to, constraints
 
 from vista_jax.models.arguments import Call, off_zero
 from vista_jax.models.checks import is_concrete
-from vista_jax.models.problem import Moments, Problem, Sparsity
+from vista_jax.models.problem import MAX_CLASS_LOSS, Moments, Problem, Sparsity
 from vista_jax.models.sites import STRUCTURED, Params, Readout, Site, flatten, pytree, static
 from vista_jax.penalty.groups import Groups
 
 # A positive site this far below its starting value, on the log scale, is taken to be zero.
 _COLLAPSE = -12.0
+_CLASSES = (
+    dist.BernoulliLogits,
+    dist.BernoulliProbs,
+    dist.CategoricalLogits,
+    dist.CategoricalProbs,
+)
 
 
 def _trace(model: Call, choose: Callable[[dict], Array]) -> dict[str, dict]:
@@ -76,6 +82,20 @@ def _scaled(site: dict, log_prob: Array) -> Array:
     return log_prob if site["scale"] is None else site["scale"] * log_prob
 
 
+def _log_density(site: dict) -> Array:
+    return site["fn"].log_prob(site["value"])
+
+
+def _floored_log_density(site: dict) -> Array:
+    """Returns the log-density, with a floor if the site observes classes."""
+    base = _unwrap(site["fn"])
+    while isinstance(base, dist.MaskedDistribution):
+        base = _unwrap(base.base_dist)
+    if not isinstance(base, _CLASSES):
+        return _log_density(site)
+    return jnp.maximum(_log_density(site), -MAX_CLASS_LOSS * math.prod(site["fn"].event_shape))
+
+
 def _log_prior(site: dict, unconstrained: Array) -> Array:
     """Returns a latent site's log-density on the unconstrained scale."""
     transform = biject_to(site["fn"].support)
@@ -99,11 +119,13 @@ class NumPyroProblem(Problem):
     def _run(self, params: Params) -> dict[str, dict]:
         return _trace(self.model, lambda site: off_zero(params[site["name"]]))
 
-    def _log_likelihood(self, trace: dict[str, dict]) -> Array:
+    def _log_likelihood(
+        self, trace: dict[str, dict], log_density: Callable[[dict], Array]
+    ) -> Array:
         total = jnp.zeros((), self.start.dtype)
         for name, site in trace.items():
             if site["is_observed"]:
-                terms = _scaled(site, site["fn"].log_prob(site["value"]))
+                terms = _scaled(site, log_density(site))
                 if self.weights is not None and name in self.row_sites:
                     terms = terms.reshape(len(self.weights), -1).sum(axis=1)
                     terms = jnp.where(self.weights > 0, self.weights * terms, 0)
@@ -114,7 +136,7 @@ class NumPyroProblem(Problem):
     def _misfit(self, params: Params, moments: Moments | None) -> Array:
         with numpyro.validation_enabled(False):
             trace = self._run(params)
-            total = self._log_likelihood(trace)
+            total = self._log_likelihood(trace, _log_density)
             for name in (site.name for site in self.sites if not site.sparse):
                 site = trace[name]
                 precision = None if moments is None else _prior_precision(site)
@@ -149,7 +171,7 @@ class NumPyroProblem(Problem):
         )
 
     def prediction_loss(self, params: Params) -> Array:
-        return -self._log_likelihood(self._run(params))
+        return -self._log_likelihood(self._run(params), _floored_log_density)
 
     def collapsed(self, params: Params) -> Array:
         bounded = {s.name: True for s in self.sites if s.bounded_below}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
@@ -17,6 +18,9 @@ if TYPE_CHECKING:
 
 # Up to this many coordinates the curvature is exact. Beyond it, coordinates share a probe.
 _MAX_PROBES = 128
+# A fold whose classes separate is certain of every row. So that one wrong row does not outweigh
+# all the rest, `prediction_loss` counts no class as dearer than this.
+MAX_CLASS_LOSS = -math.log(1e-5)
 
 
 @pytree

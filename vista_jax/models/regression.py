@@ -15,7 +15,7 @@ from numpyro.distributions.transforms import ZeroSumTransform
 from vista_jax.models.design import Dense, Focused, Sparse
 from vista_jax.models.families import FAMILIES, Family
 from vista_jax.models.prediction import GLMPredictor
-from vista_jax.models.problem import Moments, Problem, Sparsity
+from vista_jax.models.problem import MAX_CLASS_LOSS, Moments, Problem, Sparsity
 from vista_jax.models.sites import Params, Readout, flatten, pytree
 from vista_jax.penalty.divergence import normal_cross_entropy
 
@@ -27,9 +27,6 @@ if TYPE_CHECKING:
 WEAK_PRIOR_SD = 100.0
 # The whole Gram matrix pays for itself, along a path, up to about this many columns.
 _MAX_GRAM_COLUMNS = 2048
-# A fold whose classes separate is certain of every row. So that one wrong row does not outweigh
-# all the rest, no held-out class counts as less likely than this.
-_LEAST_PROBABILITY = 1e-5
 
 
 @pytree
@@ -175,7 +172,7 @@ class GLM(Problem):
     def prediction_loss(self, params: Params) -> Array:
         losses = self._row_losses(self._predictor(params), params, None)
         if self.family.response in ("binary", "class"):
-            losses = jnp.minimum(losses, -math.log(_LEAST_PROBABILITY) * self.weights)
+            losses = jnp.minimum(losses, MAX_CLASS_LOSS * self.weights)
         return jnp.sum(losses)
 
     @property
