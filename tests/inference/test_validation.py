@@ -12,7 +12,7 @@ import vista_jax as vj
 from benchmarks.designs import simulate
 from tests.helpers import frame, refit, slow, support
 
-X, Y, _ = simulate(0)
+X, Y, COEF = simulate(0)
 
 
 def test_it_predicts_and_survives_a_rare_indicator():
@@ -87,9 +87,19 @@ def test_a_large_support_is_found_within_its_limit():
     columns = rng.normal(size=(600, 80))
     problem = vj.glm(columns, columns[:, 20:].sum(axis=1) + rng.normal(size=600))
     assert set(range(20, 80)) <= set(support(vj.fit(problem, select="cv")))
-    limited = vj.fit(problem, select="cv", max_support=45)
-    assert limited.converged
+    with pytest.warns(vj.ConvergenceWarning, match="max_support"):
+        limited = vj.fit(problem, select="cv", max_support=45)
+    assert limited.status == vj.Status.SUPPORT_LIMIT
     assert 40 <= limited.support_size() <= 45
+
+
+@slow
+@pytest.mark.parametrize("select", ["cv", "ebic"])
+def test_a_limit_is_reported_only_if_it_keeps_out_a_real_term(select):
+    """`Y` has six real terms, and the other response has five."""
+    assert vj.fit(vj.glm(X, Y - COEF[0] * X[:, 0]), select=select, max_support=5).converged
+    with pytest.warns(vj.ConvergenceWarning, match="max_support"):
+        assert vj.fit(vj.glm(X, Y), select=select, max_support=5).support_size() == 5
 
 
 @slow

@@ -18,7 +18,14 @@ from jax import Array
 
 from vista_jax.inference.information import Information
 from vista_jax.inference.levels import quiet_level, tau_per_error
-from vista_jax.inference.moves import Node, keeping_tau, price_factors, safe_start, strongest
+from vista_jax.inference.moves import (
+    Node,
+    keeping_tau,
+    price_factors,
+    prices,
+    safe_start,
+    strongest,
+)
 from vista_jax.inference.settings import Settings, sample_size
 from vista_jax.inference.solver import (
     Aim,
@@ -169,6 +176,19 @@ def _plan(training: Problem, settings: Settings, price: Array, growing: Aim, wal
     )
 
 
+def _cut_short(problem: Problem, settings: Settings, chosen: Node) -> Array:
+    """Whether the limit leaves no room for another step, and keeps out a term that is clearly real.
+
+    Among many zeros some pay this rule's low price by chance, so the extended BIC's is asked.
+    """
+    sparsity, limit = problem.sparsity, settings.max_support(problem)
+    support, price = active(sparsity, chosen.state), prices(problem, settings)
+    step = sparsity.groups.size(price) + jnp.sum(support) // _STRIDE
+    barred = sparsity.penalised & ~support & (jnp.sum(support) + step > limit)
+    wanted = strongest(sparsity, price, chosen, barred, jnp.array(1)).promising
+    return wanted & (limit < jnp.sum(sparsity.penalised))
+
+
 def _walk(problem: Problem, settings: Settings, held: Array) -> tuple[State, Information]:
     """Runs one fold, whose `held` rows are left out, in step with the others."""
     held_out = problem.reweight(problem.row_weights * held)
@@ -206,7 +226,10 @@ def _walk(problem: Problem, settings: Settings, held: Array) -> tuple[State, Inf
         jnp.array(_GROW), start, growing, blank, nothing, blank, scores, count, jnp.array(True)
     )
     done = jax.lax.while_loop(lambda walk: walk.phase != _DONE, advance, first)
-    return done.best.state._replace(iterations=done.iterations), done.best.known
+    state = done.best.state
+    limited = (state.status == Status.CONVERGED) & _cut_short(training, settings, done.best)
+    status = jnp.where(limited, int(Status.SUPPORT_LIMIT), state.status)
+    return state._replace(status=status, iterations=done.iterations), done.best.known
 
 
 def cross_validate(problem: Problem, settings: Settings, folds: int) -> tuple[State, Information]:
