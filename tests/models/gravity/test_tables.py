@@ -109,12 +109,13 @@ def test_unknown_cells_are_named():
 
 
 @slow
-def test_recovers_the_effects_and_the_shift():
+@pytest.mark.parametrize("select", ["ebic", "cv"])
+def test_recovers_the_effects_and_the_shift(select):
     small = {"periods": 16, "origins": 6, "destinations": 9, "indicators": 5}
     tables, truth = vj.simulate_gravity(
         jax.random.key(0), intercept=-1.0, dispersion=10.0, zero_prob=0.3, **small
     )
-    fit = vj.fit(vj.gravity(**tables))
+    fit = vj.fit(vj.gravity(**tables), select=select)
     assert {n for n, x in zip(fit.labels("coef"), fit.params["coef"], strict=True) if x} == set(
         truth["coef"]
     )
