@@ -6,7 +6,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.linear_model import LassoCV
+from sklearn.linear_model import LassoCV, LogisticRegression
 
 import vista_jax as vj
 from benchmarks.designs import simulate
@@ -123,7 +123,6 @@ def test_groups_enter_whole_and_factors_set_the_price():
 
 
 @slow
-@pytest.mark.filterwarnings("ignore::vista_jax.ConvergenceWarning")
 def test_separation_does_not_empty_the_model():
     y = X[:, 3] > 0
     with pytest.warns(vj.SeparationWarning, match="Column 3"):
@@ -131,7 +130,39 @@ def test_separation_does_not_empty_the_model():
     # Now the classes separate only in the fold that holds the first row out.
     columns = X + np.outer(y - 0.5, np.arange(50) == 3)
     y[0] = ~y[0]
-    assert 3 in support(vj.fit(vj.glm(columns, y, "bernoulli"), select="cv"))
+    for hyperprior in (None, dist.HalfCauchy(1.0)):
+        fit = vj.fit(vj.glm(columns, y, "bernoulli"), select="cv", hyperprior=hyperprior)
+        assert 3 in support(fit)
+
+
+@slow
+@pytest.mark.parametrize("first", range(0, 25, 5))
+def test_columns_that_separate_together_still_give_sound_probabilities(first):
+    """The peer is a logistic ridge on the true columns, at scikit-learn's default strength."""
+    new, true = np.random.default_rng(0).normal(size=(20_000, 50)), np.arange(first, first + 5)
+    y, new_y = (columns[:, true].sum(axis=1) > 0 for columns in (X, new))
+    fit = vj.fit(vj.glm(X, y, "bernoulli"), select="cv")
+    assert fit.converged
+    assert set(true) <= set(support(fit))
+    predictors = (
+        new @ fit.params["coef"] + fit.params["intercept"],
+        LogisticRegression().fit(X[:, true], y).decision_function(new[:, true]),
+    )
+    ours, theirs = (np.mean(np.logaddexp(0, p) - new_y * p) for p in predictors)
+    assert ours < theirs
+
+
+@slow
+@pytest.mark.parametrize("hyperprior", [None, dist.Exponential(2.0)], ids=["default", "given"])
+def test_a_classifier_is_stationary_under_its_hyperprior(hyperprior):
+    """The conditions of the MAP objective in the coefficients and in lambda."""
+    columns, y = (X - X.mean(axis=0)) / X.std(axis=0), simulate(0, "bernoulli").y
+    fit = vj.fit(vj.glm(columns, y, "bernoulli"), select="cv", method="map", hyperprior=hyperprior)
+    coef, lam, kept = fit.params["coef"], fit.lam["coef"], np.array(support(fit))
+    shape, rate = (4, 4) if hyperprior is None else (1, 2)
+    assert_allclose(lam, shape / (rate + fit.tau * np.abs(coef)), rtol=1e-6)
+    pull = columns.T @ (y - fit.predict(columns))
+    assert_allclose(pull[kept], (fit.tau * lam * np.sign(coef))[kept], atol=1e-3)
 
 
 @slow
@@ -184,4 +215,7 @@ def test_a_separated_fold_does_not_empty_a_numpyro_classifier(kind):
         with numpyro.plate("row", len(y)):
             numpyro.sample("y", getattr(dist, kind)(logits=logits), obs=y)
 
-    assert 3 in support(vj.fit(vj.from_numpyro(model, columns, y, sparse="coef"), select="cv"))
+    problem = vj.from_numpyro(model, columns, y, sparse="coef")
+    assert problem.classifies
+    # Only under this hyperprior does the fold become certain.
+    assert 3 in support(vj.fit(problem, select="cv", hyperprior=dist.HalfCauchy(1.0)))

@@ -148,7 +148,8 @@ def fit(
         method: "sbl" for the Sparse Bayesian Lasso, or "map" for the penalised likelihood.
         key: The random key of the fixed draws and the folds. None means a fixed key.
         select: "ebic" looks for the true terms; "cv" looks for few terms that predict well.
-        hyperprior: The NumPyro distribution of the weights. None means `HalfCauchy(1)`.
+        hyperprior: The NumPyro distribution of the weights. None means `HalfCauchy(1)`, or
+            `Gamma(4, 4)`, which shrinks more, when cross-validating a classifier.
         gamma: In the extended BIC, a term costs `log(N) + 2 * gamma * log(P)`.
         folds: The number of folds under `select="cv"`.
         num_draws: The antithetic draws that average the misfit, where no quadrature does.

@@ -19,7 +19,7 @@ from vista_jax.inference.results import Fit, Path
 from vista_jax.inference.search import search_support
 from vista_jax.inference.settings import Settings
 from vista_jax.inference.solver import State
-from vista_jax.inference.validation import cross_validate
+from vista_jax.inference.validation import cross_validate, for_prediction
 from vista_jax.models.problem import Problem
 from vista_jax.models.sites import unflatten
 from vista_jax.optim.status import Status
@@ -62,6 +62,7 @@ def automatic_fit(problem: Problem, settings: Settings, *, folds: int | None) ->
     if folds is None:
         state, known, _ = search_support(problem.prepare(), settings)
     else:
+        settings = for_prediction(problem, settings)
         state, known = cross_validate(problem, settings, folds)
     return Fit(**_fields(problem, settings, state, known), **_shared(problem, settings))
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpyro.distributions as dist
 from jax import Array
 
 from vista_jax.inference.information import Information
@@ -43,6 +44,9 @@ from vista_jax.optim.status import Status
 _GROW, _HOLD, _FINAL, _DONE = range(4)
 _AXIS = "fold"
 
+# Under a Gamma hyperprior of this shape, a term of z standard errors shrinks by about shape / z of
+# them. Below 4, a classifier is still too sure. A regression gains nothing by it.
+_SHAPE = 4.0
 # The support grows at this level, so low that a weak term stays until its partner comes, as in a
 # contrast between two near copies.
 _GROWING_LEVEL = 0.05
@@ -83,6 +87,17 @@ class _Walk(NamedTuple):
     scores: _Scores
     iterations: Array
     first: Array
+
+
+def for_prediction(problem: Problem, settings: Settings) -> Settings:
+    """Gives a classifier's weights a Gamma hyperprior of mean one, unless the user chose another.
+
+    A half-Cauchy lets them fall to zero at no cost. Where the classes separate, nothing in the
+    variational objective would then keep the coefficients from growing by thousands.
+    """
+    if settings.hyperprior is not None or not problem.classifies:
+        return settings
+    return dataclasses.replace(settings, hyperprior=dist.Gamma(_SHAPE, _SHAPE, validate_args=False))
 
 
 def _of_whole(value: Array) -> Array:

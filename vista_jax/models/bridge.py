@@ -86,12 +86,16 @@ def _log_density(site: dict) -> Array:
     return site["fn"].log_prob(site["value"])
 
 
-def _floored_log_density(site: dict) -> Array:
-    """Returns the log-density, with a floor if the site observes classes."""
+def _is_class(site: dict) -> bool:
     base = _unwrap(site["fn"])
     while isinstance(base, dist.MaskedDistribution):
         base = _unwrap(base.base_dist)
-    if not isinstance(base, _CLASSES):
+    return isinstance(base, _CLASSES)
+
+
+def _floored_log_density(site: dict) -> Array:
+    """Returns the log-density, with a floor if the site observes classes."""
+    if not _is_class(site):
         return _log_density(site)
     return jnp.maximum(_log_density(site), -MAX_CLASS_LOSS * math.prod(site["fn"].event_shape))
 
@@ -115,6 +119,7 @@ class NumPyroProblem(Problem):
     model: Call
     weights: Array | None
     row_sites: tuple[str, ...] = static()
+    classifies: bool = static(default=False)
 
     def _run(self, params: Params) -> dict[str, dict]:
         return _trace(self.model, lambda site: off_zero(params[site["name"]]))
@@ -331,6 +336,7 @@ def from_numpyro(
         call,
         jnp.ones(lengths.pop(), vector.dtype) if len(lengths) == 1 else None,
         tuple(shapes),
+        any(map(_is_class, observed.values())),
     )
     if "model" in supports.values():
         problem = dataclasses.replace(

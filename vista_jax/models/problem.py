@@ -161,6 +161,11 @@ class Problem:
         """Returns the problem with other row weights."""
         raise NotImplementedError
 
+    @property
+    def classifies(self) -> bool:
+        """Whether it observes classes, which a fit can separate perfectly."""
+        return False
+
     def prediction_loss(self, params: Params) -> Array:
         """Returns the weighted loss of the rows alone, without any prior."""
         raise NotImplementedError

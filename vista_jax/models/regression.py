@@ -169,9 +169,13 @@ class GLM(Problem):
     def reweight(self, weights: Array) -> Problem:
         return dataclasses.replace(self, weights=weights)
 
+    @property
+    def classifies(self) -> bool:
+        return self.family.response in ("binary", "class")
+
     def prediction_loss(self, params: Params) -> Array:
         losses = self._row_losses(self._predictor(params), params, None)
-        if self.family.response in ("binary", "class"):
+        if self.classifies:
             losses = jnp.minimum(losses, MAX_CLASS_LOSS * self.weights)
         return jnp.sum(losses)
 
