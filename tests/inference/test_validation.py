@@ -137,7 +137,7 @@ def test_separation_does_not_empty_the_model():
 
 @slow
 @pytest.mark.parametrize("first", range(0, 25, 5))
-def test_columns_that_separate_together_still_give_sound_probabilities(first):
+def test_columns_that_separate_together_still_give_sound_probabilities(first, dtype):
     """The peer is a logistic ridge on the true columns, at scikit-learn's default strength."""
     new, true = np.random.default_rng(0).normal(size=(20_000, 50)), np.arange(first, first + 5)
     y, new_y = (columns[:, true].sum(axis=1) > 0 for columns in (X, new))
