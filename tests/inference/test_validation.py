@@ -54,6 +54,19 @@ def test_it_finds_a_contrast_between_near_copies():
     assert np.mean((fit.predict(columns) - mean) ** 2) < 0.1 * mean.var()
 
 
+@pytest.mark.parametrize("select", ["cv", "ebic"])
+@pytest.mark.parametrize("gap", [1e-3, 1e-4])
+def test_a_near_copy_is_not_taken_for_a_duplicate(select, gap):
+    """Column 1 differs from column 0 by little, but it matters. Column 2 is a duplicate."""
+    columns = X.copy()
+    columns[:, 1], columns[:, 2] = X[:, 0] + gap * X[:, 1], X[:, 0]
+    y = 2 * X[:, 0] + X[:, 1] + np.random.default_rng(1).normal(size=250)
+    fit = vj.fit(vj.glm(columns, y), select=select)
+    assert fit.converged
+    assert set(support(fit)) & {0, 1, 2} in ({0, 1}, {1, 2})
+    assert np.std(fit.predict(columns) - refit(columns, y, support(fit)).predict()) < 0.1
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_terms_enter_as_in_forward_least_squares(seed):
     """The columns share a factor, so their plain scores would give another order."""

@@ -89,7 +89,9 @@ def information(
     This is linear response. A factor's objective has curvature 2 in its own log scale, so letting
     the scales follow the locations takes `B @ B.T / 2` from the Hessian, with `B` their mixed
     derivatives. That term is small in a GLM, but it is what widens a variance's interval to the
-    right size in a hierarchical model. If `wanted` is false, nothing is computed.
+    right size in a hierarchical model. A search, which holds some coordinates as points, goes
+    without it: it compares this block with the candidates' plain curvature, and the mismatch would
+    hide a near copy of the support. If `wanted` is false, nothing is computed.
     """
     size, is_free = point.location.size, ~misfit.penalised | groups.any(point.location != 0)
     free = jnp.flatnonzero(is_free & wanted, size=slots, fill_value=size).astype(jnp.int32)
@@ -97,5 +99,5 @@ def information(
     rows = _hessian_rows(misfit, point, free, jnp.sum(used))
     plain = jnp.take(rows[:, 0], free, axis=1, mode="fill", fill_value=0)
     correction = jnp.zeros_like(plain) if point.log_width is None else rows[:, 1] @ rows[:, 1].T / 2
-    root = _covariance_root(plain, correction, used)
+    root = _covariance_root(plain, jnp.all(misfit.wide) * correction, used)
     return Information(free, root, root.T @ rows[:, 0], jnp.arange(size, dtype=jnp.int32))

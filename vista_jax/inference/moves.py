@@ -14,6 +14,7 @@ from vista_jax.inference.objective import Misfit
 from vista_jax.inference.settings import Settings, sample_size
 from vista_jax.inference.solver import State, active, focused
 from vista_jax.models.problem import Problem, Sparsity
+from vista_jax.models.sites import flatten
 
 # Below a squared score of 4 the penalty has no nonzero stationary point, so a term cannot be held.
 _HOLDABLE = 4.5
@@ -21,8 +22,11 @@ _HOLDABLE = 4.5
 _DROP_MARGIN = 1.5
 # A new term starts at most this many standard errors out: past the barrier, short of overflow.
 _LONGEST_ENTRY = 10.0
-# A candidate that the support explains almost wholly is a duplicate, and its score is rounding.
-_LEAST_NOVELTY = 1e-4
+# The share of a candidate's curvature that the support leaves unexplained is rounding if it is
+# below this power of the dtype's epsilon: 7e-5 in float32, and 4e-10 in float64.
+_ROUNDING_POWER = 0.6
+# Such a candidate is a duplicate. It is given this share, which keeps its score near zero.
+_DUPLICATE_NOVELTY = 1e-4
 _SHORTEST_MOVE = 1e-4
 # A support is kept at a tau that exceeds the least that holds its zeros by this factor.
 _HOLD_MARGIN = 1.5
@@ -134,6 +138,17 @@ def safe_start(problem: Problem, settings: Settings, node: Node, move: Move) -> 
     return along(length)
 
 
+def at_fixed_scales(problem: Problem, known: Information) -> Information:
+    """Keeps scales and other bounded parameters from responding to a new term.
+
+    The misfit is not convex in a coefficient and the noise scale together, so the score of a term
+    that explains half of the residual would be infinite, and could not be ranked.
+    """
+    bounded = {s.name: True for s in problem.sites if s.bounded_below}
+    fixed = jnp.take(flatten(problem.sites, bounded, False), known.free, mode="clip")
+    return known._replace(coupling=jnp.where(fixed[:, None], 0, known.coupling))
+
+
 def _score_tests(sparsity: Sparsity, price: Array, node: Node) -> tuple[Array, Array, Array]:
     """Returns each zero's squared score, its group's gain over the price, and where it would enter.
 
@@ -143,7 +158,9 @@ def _score_tests(sparsity: Sparsity, price: Array, node: Node) -> tuple[Array, A
     # Outside the working set nothing is taken as explained, which can only understate a gain.
     explained = jnp.zeros_like(seen.curvature)
     explained = explained.at[known.columns].set(jnp.sum(known.coupling**2, axis=0))
-    novelty = jnp.maximum(seen.curvature - explained, _LEAST_NOVELTY * seen.curvature)
+    novelty = seen.curvature - explained
+    rounding = jnp.finfo(novelty.dtype).eps ** _ROUNDING_POWER * seen.curvature
+    novelty = jnp.where(novelty > rounding, novelty, _DUPLICATE_NOVELTY * seen.curvature)
     # The free coordinates' gradients balance the penalty and are not zero, so they count too.
     whitened = known.root.T @ jnp.take(seen.gradient, known.free, mode="fill", fill_value=0)
     gradient = seen.gradient.at[known.columns].add(-whitened @ known.coupling)

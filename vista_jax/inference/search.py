@@ -19,6 +19,7 @@ from vista_jax.inference.levels import tau_per_error
 from vista_jax.inference.moves import (
     Move,
     Node,
+    at_fixed_scales,
     extended_bic,
     keeping_tau,
     prices,
@@ -172,7 +173,7 @@ def search_support(problem: Problem, settings: Settings) -> Node:
     def advance(search: _Search) -> _Search:
         state, known = solve_at(problem, settings, search.start, search.aim)
         state = select(search.phase == _EMPTY, state.with_floor(), state)
-        node = Node(state, known, extended_bic(problem, price, state))
+        node = Node(state, at_fixed_scales(problem, known), extended_bic(problem, price, state))
         planned, final = (
             _plan(problem, settings, price, _learn(search, node)),
             search.phase == _FINAL,

@@ -21,6 +21,7 @@ from vista_jax.inference.information import Information
 from vista_jax.inference.levels import quiet_level, tau_per_error
 from vista_jax.inference.moves import (
     Node,
+    at_fixed_scales,
     keeping_tau,
     price_factors,
     prices,
@@ -38,7 +39,7 @@ from vista_jax.inference.solver import (
     solve_at,
 )
 from vista_jax.models.problem import Problem
-from vista_jax.models.sites import flatten, unflatten
+from vista_jax.models.sites import unflatten
 from vista_jax.optim.status import Status
 
 _GROW, _HOLD, _FINAL, _DONE = range(4)
@@ -117,21 +118,10 @@ def _growing_aim(problem: Problem, settings: Settings) -> Aim:
     )
 
 
-def _at_fixed_scales(problem: Problem, known: Information) -> Information:
-    """Keeps scales and other bounded parameters from responding to a new term.
-
-    The misfit is not convex in a coefficient and the noise scale together, so the score of a term
-    that explains half of the residual would be infinite, and could not be ranked.
-    """
-    bounded = {s.name: True for s in problem.sites if s.bounded_below}
-    fixed = jnp.take(flatten(problem.sites, bounded, False), known.free, mode="clip")
-    return known._replace(coupling=jnp.where(fixed[:, None], 0, known.coupling))
-
-
 def _after_growing(training: Problem, settings: Settings, walk: _Walk, node: Node) -> _Walk:
     """Keeps the larger support, if it could be solved, and plans the solve that holds it."""
     state = select(walk.first, node.state.with_floor(), node.state)
-    node = Node(state, _at_fixed_scales(training, node.known), node.score)
+    node = Node(state, at_fixed_scales(training, node.known), node.score)
     grown = select(walk.first | jnp.isfinite(node.state.survey.value), node, walk.grown)
     sparsity = training.sparsity
     zeros = jnp.sum(sparsity.penalised & ~active(sparsity, grown.state))
