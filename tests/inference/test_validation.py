@@ -154,7 +154,8 @@ def test_columns_that_separate_together_still_give_sound_probabilities(first, dt
     """The peer is a logistic ridge on the true columns, at scikit-learn's default strength."""
     new, true = np.random.default_rng(0).normal(size=(20_000, 50)), np.arange(first, first + 5)
     y, new_y = (columns[:, true].sum(axis=1) > 0 for columns in (X, new))
-    fit = vj.fit(vj.glm(X, y, "bernoulli"), select="cv")
+    with pytest.warns(vj.SeparationWarning, match="together"):
+        fit = vj.fit(vj.glm(X, y, "bernoulli"), select="cv")
     assert fit.converged
     assert set(true) <= set(support(fit))
     predictors = (

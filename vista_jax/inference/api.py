@@ -114,11 +114,7 @@ def _warn(problem: Problem, result: Fit | Path) -> None:
         warnings.warn(
             f"{what} did not converge. {' '.join(c.message for c in causes)}", ConvergenceWarning, 3
         )
-    ever = {
-        name: np.nan_to_num(np.abs(value)).reshape(status.size, -1).max(axis=0, initial=0)
-        for name, value in jax.device_get(result.params).items()
-    }
-    for caution in problem.cautions(ever):
+    for caution in problem.cautions(jax.device_get(result.params)):
         warnings.warn(caution, SeparationWarning, 3)
 
 

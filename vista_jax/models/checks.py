@@ -12,7 +12,7 @@ import numpy as np
 
 
 class SeparationWarning(UserWarning):
-    """A selected column predicts a class, or the zeros, perfectly."""
+    """Selected columns, alone or together, predict a class or the zeros perfectly."""
 
 
 def is_concrete(*values: Any) -> bool:

@@ -184,7 +184,7 @@ class Problem:
         return None
 
     def cautions(self, params: Params) -> list[str]:
-        """Returns warnings about concrete estimates, which are on the user's scale."""
+        """Returns warnings about concrete estimates on the user's scale, of a fit or of a path."""
         return []
 
     def __repr__(self) -> str:

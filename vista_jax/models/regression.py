@@ -16,6 +16,7 @@ from vista_jax.models.design import Dense, Focused, Sparse
 from vista_jax.models.families import FAMILIES, Family
 from vista_jax.models.prediction import GLMPredictor
 from vista_jax.models.problem import MAX_CLASS_LOSS, Moments, Problem, Sparsity
+from vista_jax.models.separation import describe_separation
 from vista_jax.models.sites import Params, Readout, flatten, pytree
 from vista_jax.penalty.divergence import normal_cross_entropy
 
@@ -184,36 +185,21 @@ class GLM(Problem):
         return self.output
 
     def cautions(self, params: Params) -> list[str]:
-        if self.family.response == "real":
+        site = self.sites[0]
+        coef = np.nan_to_num(params["coef"]).reshape(-1, site.shape[0], site.size // site.shape[0])
+        supports = np.count_nonzero(coef, axis=2) > 0
+        ever = np.flatnonzero(supports.any(axis=0)).tolist()
+        if self.family.response == "real" or not ever:
             return []
-        counted = np.asarray(self.weights) > 0
-        y, labels = np.asarray(self.y)[counted].reshape(counted.sum(), -1), self.sites[0].labels[0]
-        selected = np.flatnonzero(
-            np.asarray(params["coef"]).reshape(self.sites[0].shape[0], -1).any(axis=1)
+        counted, labels = np.asarray(self.weights) > 0, site.labels[0]
+        return describe_separation(
+            np.array([self.design.column(j)[counted] for j in ever]).T,
+            np.asarray(self.y)[counted],
+            supports[:, ever],
+            ever if labels is None else [labels[j] for j in ever],
+            counts=self.family.response == "count",
+            intercept="intercept" in params,
         )
-        names = [
-            repr(int(j) if labels is None else labels[j])
-            for j in selected.tolist()
-            if any(
-                _separates(self.design.column(j)[counted], part > 0, self.family.response)
-                for part in y.T
-            )
-        ]
-        return [
-            f"Column {name} separates the response: it predicts a class, or zero counts, "
-            "perfectly. The "
-            "data bound its coefficient on one side only, "
-            "so read its sign but not its size or interval."
-            for name in names
-        ]
-
-
-def _separates(column: np.ndarray, positive: np.ndarray, response: str) -> bool:
-    """Whether the likelihood rises without end along this column's coefficient."""
-    ones, zeros = column[positive], column[~positive]
-    if not ones.size or not zeros.size or (response == "count" and ones.min() < ones.max()):
-        return False
-    return bool(zeros.max() <= ones.min() or ones.max() <= zeros.min())
 
 
 @pytree
