@@ -82,9 +82,9 @@ def test_a_split_away_from_the_origin_needs_an_intercept():
 def test_one_class_of_several_can_be_separated():
     y = np.where(SPLIT, 2, np.arange(250) % 2)
     problem = vj.glm(X, y, "multinomial")
-    classes = problem.sites[0].shape[1:]
-    assert "Columns 3, 7 together" in cautions(problem, [3, 7], classes)[0]
-    assert not cautions(problem, [3, 8], classes)
+    with pytest.warns(vj.SeparationWarning, match="Columns 3, 7 together"):
+        vj.fit(problem)
+    assert not cautions(problem, [3, 8], classes=[3])
 
 
 def test_columns_that_are_never_selected_at_one_point_do_not_separate():

@@ -185,16 +185,16 @@ class GLM(Problem):
         return self.output
 
     def cautions(self, params: Params) -> list[str]:
-        site = self.sites[0]
-        coef = np.nan_to_num(params["coef"]).reshape(-1, site.shape[0], site.size // site.shape[0])
+        site, counted = self.sites[0], np.asarray(self.weights) > 0
+        y, labels = np.asarray(self.y)[counted].reshape(counted.sum(), -1), site.labels[0]
+        coef = np.nan_to_num(params["coef"]).reshape(-1, site.shape[0], y.shape[1])
         supports = np.count_nonzero(coef, axis=2) > 0
         ever = np.flatnonzero(supports.any(axis=0)).tolist()
         if self.family.response == "real" or not ever:
             return []
-        counted, labels = np.asarray(self.weights) > 0, site.labels[0]
         return describe_separation(
             np.array([self.design.column(j)[counted] for j in ever]).T,
-            np.asarray(self.y)[counted],
+            y,
             supports[:, ever],
             ever if labels is None else [labels[j] for j in ever],
             counts=self.family.response == "count",

@@ -72,13 +72,13 @@ def describe_separation(
 
     Args:
         X: The standardised columns that were ever selected.
-        y: The response, or an indicator of each class. Each is set against all the others.
+        y: The response as one column, or an indicator of each class, set against all the others.
         supports: Which of the columns each point of a path selects. A fit has one point.
         names: The columns' names.
         counts: Whether the response is a count.
         intercept: Whether the model has one.
     """
-    parts = [part for part in y.reshape(len(y), -1).T > 0 if part.any() and not part.all()]
+    parts = [part for part in y.T > 0 if part.any() and not part.all()]
     alone = np.array([any(_separates_alone(x, part, counts) for part in parts) for x in X.T], bool)
     messages = [
         f"Column {names[j]!r} separates the response: it predicts a class, or zero counts, "
