@@ -5,7 +5,7 @@ import re
 import jax
 import pytest
 
-from tests.helpers import ROOT, slow
+from tests.helpers import ROOT
 
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [
@@ -14,10 +14,7 @@ PAGES = [
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize(
-    "page",
-    [pytest.param(p, id=p.stem, marks=[] if p.stem == "README" else slow) for p in sorted(PAGES)],
-)
+@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.stem)
 def test_code_runs_without_a_warning(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names, blocks = {}, BLOCK.findall(page.read_text())
