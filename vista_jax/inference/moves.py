@@ -41,11 +41,11 @@ class Node(NamedTuple):
 
 
 class Move(NamedTuple):
-    """A term to drop or to add.
+    """A term to drop or to add, or a pair to exchange.
 
     Attributes:
         members: Its coordinates; none if no move is left to try.
-        adds: Whether it is added.
+        adds: Whether the support grows.
         promising: Whether the quadratic model says that the extended BIC will fall.
         location: Where to start the solve.
     """
@@ -149,11 +149,8 @@ def at_fixed_scales(problem: Problem, known: Information) -> Information:
     return known._replace(coupling=jnp.where(fixed[:, None], 0, known.coupling))
 
 
-def _score_tests(sparsity: Sparsity, price: Array, node: Node) -> tuple[Array, Array, Array]:
-    """Returns each zero's squared score, its group's gain over the price, and where it would enter.
-
-    All are conditional on the support.
-    """
+def _given_support(node: Node) -> tuple[Array, Array]:
+    """Returns each zero's gradient and curvature, with the support free to adjust."""
     known, seen = node.known, node.state.survey
     # Outside the working set nothing is taken as explained, which can only understate a gain.
     explained = jnp.zeros_like(seen.curvature)
@@ -163,7 +160,15 @@ def _score_tests(sparsity: Sparsity, price: Array, node: Node) -> tuple[Array, A
     novelty = jnp.where(novelty > rounding, novelty, _DUPLICATE_NOVELTY * seen.curvature)
     # The free coordinates' gradients balance the penalty and are not zero, so they count too.
     whitened = known.root.T @ jnp.take(seen.gradient, known.free, mode="fill", fill_value=0)
-    gradient = seen.gradient.at[known.columns].add(-whitened @ known.coupling)
+    return seen.gradient.at[known.columns].add(-whitened @ known.coupling), novelty
+
+
+def _score_tests(sparsity: Sparsity, price: Array, node: Node) -> tuple[Array, Array, Array]:
+    """Returns each zero's squared score, its group's gain over the price, and where it would enter.
+
+    All are conditional on the support.
+    """
+    gradient, novelty = _given_support(node)
     squared_score = sparsity.groups.mean(gradient**2 / novelty)
     reach = jnp.minimum(1, _LONGEST_ENTRY / jnp.sqrt(squared_score))
     gain = sparsity.groups.size(price) * (squared_score - price)
@@ -203,6 +208,47 @@ def propose(sparsity: Sparsity, price: Array, node: Node, tried: Array) -> Move:
     moved = _adjusted(node, jnp.where(members & ~drops, entry, 0), jnp.where(leaving, pull, 0))
     promising = jnp.where(drops, worth[best] < 1, gain[best] > 0)
     return Move(members, ~drops, promising, jnp.where(leaving, 0, moved))
+
+
+def exchange(sparsity: Sparsity, price: Array, node: Node, rank: Array) -> Move:
+    """Returns the exchange of a term for a zero that has this `rank`, counting the best as zero.
+
+    One that raises the extended BIC by less than a term's price may still pay, through a drop or an
+    add that it makes possible. Groups are not exchanged.
+    """
+    known, location = node.known, node.state.point.location
+    single = sparsity.penalised & (sparsity.groups.size(price) == 1)
+    support = active(sparsity, node.state)
+
+    def at_free(values: Array) -> Array:
+        return jnp.take(values, known.free, mode="fill", fill_value=0)
+
+    # Rows are the terms that may leave, and columns the zeros that may enter.
+    leaving, entering = at_free(single & support), (single & ~support)[known.columns]
+    unshrunk = at_free(location) - known.root @ (at_free(node.state.survey.gradient) @ known.root)
+    variance = jnp.where(leaving, jnp.sum(known.root**2, axis=1), 1)
+    overlap = known.root @ known.coupling
+    gradient, novelty = (values[known.columns] for values in _given_support(node))
+    gradient -= overlap * (unshrunk / variance)[:, None]
+    novelty += overlap**2 / variance[:, None]
+    squared_score, fee = gradient**2 / novelty, price[known.columns]
+    cost = (unshrunk**2 / variance - at_free(price))[:, None] - (squared_score - fee)
+    possible = leaving[:, None] & entering & (squared_score > _HOLDABLE) & (cost < fee)
+
+    ranked = jax.lax.fori_loop(
+        0,
+        rank,
+        lambda _, costs: costs.at[jnp.argmin(costs)].set(jnp.inf),
+        jnp.where(possible, cost, jnp.inf).ravel(),
+    )
+    pair = jnp.unravel_index(jnp.argmin(ranked), cost.shape)
+    old, new = (
+        jnp.arange(location.size) == i for i in (known.free[pair[0]], known.columns[pair[1]])
+    )
+    value = -gradient[pair] / novelty[pair]
+    pull = (at_free(location)[pair[0]] - overlap[pair] * value) / variance[pair[0]]
+    moved = jnp.where(old, 0, _adjusted(node, new * value, old * pull))
+    return Move((old | new) & (jnp.min(ranked) < jnp.inf), jnp.array(False), cost[pair] < 0, moved)
 
 
 def strongest(sparsity: Sparsity, price: Array, node: Node, open_: Array, count: Array) -> Move:

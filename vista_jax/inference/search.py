@@ -2,9 +2,9 @@
 
 The search holds the coefficients as points, so that thousands of zeros do not add their variances
 to the noise, while any other latent variables keep their factors. It walks down a path, takes the
-best support, and tries dropping and adding terms. It ends with a solve of the paper's objective at
-a tau that holds the rest at zero. All of this is one loop around one call of the solver, because
-each further call would be compiled again.
+best support, and tries dropping, adding and exchanging terms. It ends with a solve of the paper's
+objective at a tau that holds the rest at zero. All of this is one loop around one call of the
+solver, because each further call would be compiled again.
 """
 
 from __future__ import annotations
@@ -20,6 +20,7 @@ from vista_jax.inference.moves import (
     Move,
     Node,
     at_fixed_scales,
+    exchange,
     extended_bic,
     keeping_tau,
     prices,
@@ -39,7 +40,7 @@ from vista_jax.inference.solver import (
 from vista_jax.models.problem import Problem
 from vista_jax.optim.status import Status
 
-_EMPTY, _PATH, _MOVES, _FINAL, _DONE = range(5)
+_EMPTY, _PATH, _MOVES, _EXCHANGE, _FINAL, _DONE = range(6)
 
 # A residual of this many standard errors changes the extended BIC by far less than one.
 _SEARCH_TOLERANCE = 0.01
@@ -52,6 +53,8 @@ _HOPELESS = 4.0
 # Terms added in a row without a new best. They let a true term in beside its proxy, to displace it.
 # An add that promises to pay its price is tried for twice as long.
 _PATIENCE = 3
+# Exchanges tried on the best support once drops and adds are spent. Promising moves follow each.
+_EXCHANGES = 3
 _IMPROVEMENT = 1e-2
 # Each zero's factor adds about 2 / level**2 degrees of freedom of noise. At the final tau their
 # sum is at most this multiple of sqrt(N): under a fifth of a standard error of the noise scale.
@@ -68,6 +71,7 @@ class _Search(NamedTuple):
     current: Node
     best: Node
     tried: Array
+    exchanges: Array
     misses: Array
     doubt: Array
     steps: Array
@@ -89,19 +93,23 @@ def _final_tau(problem: Problem, settings: Settings, state: State) -> Array:
 
 def _learn(search: _Search, node: Node) -> _Search:
     """Updates the best and current supports, and the record of moves, with a new solution."""
-    moving, move, status = search.phase == _MOVES, search.move, node.state.status
+    move, status = search.move, node.state.status
+    moving, exchanging = search.phase == _MOVES, search.phase == _EXCHANGE
     improved = (search.phase == _EMPTY) | (node.score < search.best.score - _IMPROVEMENT)
-    kept = ~moving | (node.score < search.current.score) | (move.adds & jnp.isfinite(node.score))
+    on_trial = (move.adds | exchanging) & jnp.isfinite(node.score)
+    kept = (search.phase <= _PATH) | (node.score < search.current.score) | on_trial
     # After a drop, the terms that remain deserve another look. After an add, the candidates do.
     held = node.state.point.location != 0
     changed = kept & jnp.any(held != (search.current.state.point.location != 0))
     tried = search.tried & ~(changed & (move.adds ^ held))
-    failed = moving & move.promising & (status != Status.CONVERGED)
+    misses = jnp.where(exchanging, _PATIENCE, moving * (search.misses + move.adds))
+    failed = (moving | exchanging) & move.promising & (status != Status.CONVERGED)
     return search._replace(
         current=select(kept, node, search.current),
         best=select(improved, node, search.best),
-        tried=moving & (move.members | (tried & ~improved)),
-        misses=jnp.where(improved | ~moving, 0, search.misses + move.adds),
+        tried=((moving | exchanging) & move.members) | (moving & tried & ~improved),
+        exchanges=jnp.where(improved, 0, search.exchanges + exchanging),
+        misses=jnp.where(improved, 0, misses),
         doubt=jnp.where(improved, 0, jnp.where(failed, status, search.doubt)),
     )
 
@@ -131,8 +139,7 @@ def _plan(problem: Problem, settings: Settings, price: Array, search: _Search) -
 
     current = select((search.phase <= _PATH) & ~on_path, best, last)
     move = propose(sparsity, price, current, search.tried)
-    held = active(sparsity, current.state) ^ move.members
-    too_large = jnp.sum(held) > limit
+    too_large = jnp.sum(active(sparsity, current.state) ^ move.members) > limit
     weary = move.adds & (search.misses >= _PATIENCE * (1 + move.promising))
     moving = move.members.any() & ~too_large & ~weary
     alive = (
@@ -140,7 +147,18 @@ def _plan(problem: Problem, settings: Settings, price: Array, search: _Search) -
         & (best.state.status != Status.RUNAWAY)
         & (search.steps < 50 + 4 * settings.capacity)
     )
-    phase = jnp.where(alive & on_path, _PATH, jnp.where(alive & moving, _MOVES, _FINAL))
+    blocked = too_large & move.promising & (current.score <= best.score)
+
+    spent = ~on_path & ~moving & ~blocked & (search.exchanges < _EXCHANGES)
+    move = jax.lax.cond(
+        spent, lambda: exchange(sparsity, price, best, search.exchanges), lambda: move
+    )
+    current = select(spent, best, current)
+    phase = jnp.select(
+        [~alive, on_path, moving, spent & move.members.any()],
+        [_FINAL, _PATH, _MOVES, _EXCHANGE],
+        _FINAL,
+    )
 
     level = jnp.where(on_path, _LEVEL_STEP * pressure, 1)
     own = tau_per_error(level * jnp.sqrt(price), False, settings.hyperprior)
@@ -148,21 +166,20 @@ def _plan(problem: Problem, settings: Settings, price: Array, search: _Search) -
     room = jnp.minimum(limit, 2 * jnp.sum(support) + 8 * jnp.max(sparsity.groups.size(price)))
     searching = search.aim._replace(
         own=own,
-        allowed=on_path | held,
+        allowed=on_path | (active(sparsity, current.state) ^ move.members),
         max_support=jnp.where(on_path, room, limit).astype(jnp.int32),
     )
     final = Aim.of(problem, settings, tau=_final_tau(problem, settings, best.state))
-    taken = move._replace(members=move.members & (phase == _MOVES))
+    taken = move._replace(members=move.members & ((phase == _MOVES) | (phase == _EXCHANGE)))
     moved = safe_start(problem, settings, current, taken)
     start = select(on_path, last.state, current.state.moved_to(moved))
-    blocked = (phase == _FINAL) & too_large & move.promising & (current.score <= best.score)
     return search._replace(
         phase=phase,
         start=select(phase == _FINAL, best.state, start),
         aim=select(phase == _FINAL, final, searching),
         move=move,
         current=current,
-        doubt=jnp.where(blocked, int(Status.SUPPORT_LIMIT), search.doubt),
+        doubt=jnp.where((phase == _FINAL) & blocked, int(Status.SUPPORT_LIMIT), search.doubt),
     )
 
 
@@ -198,17 +215,18 @@ def search_support(problem: Problem, settings: Settings) -> Node:
     blank = Node(start, blank_information(problem, settings), start.tau * jnp.inf)
     no_move = Move(aim.allowed, jnp.array(False), jnp.array(False), start.point.location)
     first = _Search(
-        jnp.array(_EMPTY),
-        start,
-        aim,
-        no_move,
-        blank,
-        blank,
-        aim.allowed,
-        count,
-        count,
-        count,
-        count,
+        phase=jnp.array(_EMPTY),
+        start=start,
+        aim=aim,
+        move=no_move,
+        current=blank,
+        best=blank,
+        tried=aim.allowed,
+        exchanges=count,
+        misses=count,
+        doubt=count,
+        steps=count,
+        iterations=count,
     )
     done = jax.lax.while_loop(lambda search: search.phase != _DONE, advance, first)
     state = done.current.state
