@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import vista_jax as vj
 from benchmarks.designs import FAMILIES, respond, simulate
 from benchmarks.scoring import Answer, score
+from benchmarks.subsets import shortfall
 from tests.helpers import refit, slow, support
 
 X, Y, _ = simulate(0)
@@ -35,6 +36,13 @@ def test_a_slice_of_the_accuracy_table(family):
 
 def test_wide_design():
     assert score(automatic, "normal", "wide", range(10))["exact support"] >= 0.9
+
+
+def test_the_search_usually_finds_the_best_subset_of_collinear_columns(dtype):
+    """Drops and adds alone find it in 87 of these; exchanges are needed for more."""
+    gaps = np.array([shortfall(seed) for seed in range(100)])
+    assert np.isfinite(gaps).all()
+    assert np.mean(gaps < 1e-6) > 0.9
 
 
 @pytest.mark.parametrize("family", ["normal", "poisson"])
