@@ -103,8 +103,8 @@ class Aim(NamedTuple):
 
 
 def select(condition: Array, chosen: Any, other: Any) -> Any:
-    """Chooses between two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+    """Chooses between two pytrees. A `where` would compile a kernel for every leaf."""
+    return jax.lax.cond(condition, lambda: chosen, lambda: other)
 
 
 def active(sparsity: Sparsity, state: State) -> Array:
