@@ -136,6 +136,7 @@ def test_groups_enter_whole_and_factors_set_the_price():
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:Columns .* together separate")
 def test_separation_does_not_empty_the_model():
     y = X[:, 3] > 0
     with pytest.warns(vj.SeparationWarning, match="Column 3"):

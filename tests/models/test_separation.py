@@ -28,7 +28,7 @@ def separable(columns, positive, counts):
 def cautions(problem, chosen, classes=()):
     coef = np.zeros((50, *classes))
     coef[chosen] = 1
-    return problem.cautions({"coef": coef, "intercept": np.zeros(classes)})
+    return problem.joint_cautions({"coef": coef, "intercept": np.zeros(classes)})
 
 
 @pytest.mark.parametrize("counts", [False, True])
@@ -76,7 +76,7 @@ def test_one_row_on_the_wrong_side_ends_separation_unless_it_has_no_weight():
 def test_a_split_away_from_the_origin_needs_an_intercept():
     y, params = X[:, 3] - X[:, 7] > 1, {"coef": 1.0 * np.isin(np.arange(50), [3, 7])}
     assert cautions(vj.glm(X, y, "bernoulli"), [3, 7])
-    assert not vj.glm(X, y, "bernoulli", intercept=False).cautions(params)
+    assert not vj.glm(X, y, "bernoulli", intercept=False).joint_cautions(params)
 
 
 def test_one_class_of_several_can_be_separated():
@@ -87,15 +87,9 @@ def test_one_class_of_several_can_be_separated():
     assert not cautions(problem, [3, 8], classes=[3])
 
 
-def test_columns_that_are_never_selected_at_one_point_do_not_separate():
-    coef = np.eye(50)[[3, 7]]
-    assert not vj.glm(X, SPLIT, "bernoulli").cautions({"coef": coef, "intercept": np.zeros(2)})
-
-
 @slow
-def test_a_path_names_the_first_point_that_separates():
-    with pytest.warns(vj.SeparationWarning) as caught:
-        path = vj.path(vj.glm(X, SPLIT, "bernoulli"))
-    first = np.argmax(np.all(np.asarray(path.params["coef"])[:, [3, 7]] != 0, axis=1))
-    assert first > 0
-    assert f"together separate the response, first at point {first}:" in str(caught[-1].message)
+def test_the_overfitted_end_of_a_path_raises_no_warning():
+    columns, y, _ = simulate(0, "bernoulli")
+    with warnings.catch_warnings(action="error", category=vj.SeparationWarning):
+        path = vj.path(vj.glm(columns, y, "bernoulli"))
+    assert separable(columns[:, support(path[-1])], y > 0, counts=False)

@@ -114,7 +114,13 @@ def _warn(problem: Problem, result: Fit | Path) -> None:
         warnings.warn(
             f"{what} did not converge. {' '.join(c.message for c in causes)}", ConvergenceWarning, 3
         )
-    for caution in problem.cautions(jax.device_get(result.params)):
+    ever = {
+        name: np.nan_to_num(np.abs(value)).reshape(status.size, -1).max(axis=0, initial=0)
+        for name, value in jax.device_get(result.params).items()
+    }
+    # With enough columns any classes separate, so at the end of a path that is no news.
+    joint = problem.joint_cautions(ever) if isinstance(result, Fit) else []
+    for caution in [*problem.cautions(ever), *joint]:
         warnings.warn(caution, SeparationWarning, 3)
 
 

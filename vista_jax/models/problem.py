@@ -184,7 +184,11 @@ class Problem:
         return None
 
     def cautions(self, params: Params) -> list[str]:
-        """Returns warnings about concrete estimates on the user's scale, of a fit or of a path."""
+        """Returns warnings about concrete estimates, which are on the user's scale."""
+        return []
+
+    def joint_cautions(self, params: Params) -> list[str]:
+        """Returns warnings about the terms of one fit taken together. A path is not asked."""
         return []
 
     def __repr__(self) -> str:

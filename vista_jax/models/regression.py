@@ -16,7 +16,7 @@ from vista_jax.models.design import Dense, Focused, Sparse
 from vista_jax.models.families import FAMILIES, Family
 from vista_jax.models.prediction import GLMPredictor
 from vista_jax.models.problem import MAX_CLASS_LOSS, Moments, Problem, Sparsity
-from vista_jax.models.separation import describe_separation
+from vista_jax.models.separation import Selection, separation_alone, separation_together
 from vista_jax.models.sites import Params, Readout, flatten, pytree
 from vista_jax.penalty.divergence import normal_cross_entropy
 
@@ -184,22 +184,26 @@ class GLM(Problem):
     def predictor(self) -> GLMPredictor:
         return self.output
 
-    def cautions(self, params: Params) -> list[str]:
+    def _selection(self, params: Params) -> Selection | None:
+        """Returns the selected columns on the rows that count, if they could separate anything."""
         site, counted = self.sites[0], np.asarray(self.weights) > 0
-        y, labels = np.asarray(self.y)[counted].reshape(counted.sum(), -1), site.labels[0]
-        coef = np.nan_to_num(params["coef"]).reshape(-1, site.shape[0], y.shape[1])
-        supports = np.count_nonzero(coef, axis=2) > 0
-        ever = np.flatnonzero(supports.any(axis=0)).tolist()
-        if self.family.response == "real" or not ever:
-            return []
-        return describe_separation(
-            np.array([self.design.column(j)[counted] for j in ever]).T,
-            y,
-            supports[:, ever],
-            ever if labels is None else [labels[j] for j in ever],
+        coef, labels = np.asarray(params["coef"]).reshape(site.shape[0], -1), site.labels[0]
+        chosen = np.flatnonzero(coef.any(axis=1)).tolist()
+        if self.family.response == "real" or not chosen:
+            return None
+        return Selection(
+            np.array([self.design.column(j)[counted] for j in chosen]).T,
+            np.asarray(self.y)[counted].reshape(counted.sum(), -1),
+            chosen if labels is None else [labels[j] for j in chosen],
             counts=self.family.response == "count",
             intercept="intercept" in params,
         )
+
+    def cautions(self, params: Params) -> list[str]:
+        return separation_alone(selected) if (selected := self._selection(params)) else []
+
+    def joint_cautions(self, params: Params) -> list[str]:
+        return separation_together(selected) if (selected := self._selection(params)) else []
 
 
 @pytree

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
@@ -16,11 +16,39 @@ _ROWS_PER_COLUMN = 4
 _MOST_NAMED = 8
 
 
+class Selection(NamedTuple):
+    """Selected columns, and the response that they may separate.
+
+    Attributes:
+        X: The standardised columns.
+        y: The response as one column, or an indicator of each class.
+        names: The columns' names.
+        counts: Whether the response is a count.
+        intercept: Whether the model has one.
+    """
+
+    X: np.ndarray
+    y: np.ndarray
+    names: Sequence[Any]
+    counts: bool
+    intercept: bool
+
+    @property
+    def splits(self) -> list[np.ndarray]:
+        """Flags each class against all the others, or the positive counts against the zeros."""
+        return [part for part in self.y.T > 0 if part.any() and not part.all()]
+
+
 def _separates_alone(column: np.ndarray, positive: np.ndarray, counts: bool) -> bool:
     ones, zeros = column[positive], column[~positive]
     if counts and ones.min() < ones.max():
         return False
     return bool(zeros.max() <= ones.min() or ones.max() <= zeros.min())
+
+
+def _alone(selected: Selection) -> np.ndarray:
+    splits, counts = selected.splits, selected.counts
+    return np.array([any(_separates_alone(x, s, counts) for s in splits) for x in selected.X.T])
 
 
 def _direction(signed: np.ndarray) -> np.ndarray:
@@ -60,52 +88,27 @@ def separating_columns(
     return size[: X.shape[1]] > _NEGLIGIBLE * size.max()
 
 
-def describe_separation(
-    X: np.ndarray,
-    y: np.ndarray,
-    supports: np.ndarray,
-    names: Sequence[Any],
-    counts: bool,
-    intercept: bool,
-) -> list[str]:
-    """Returns a warning for each column that separates alone, and one for any that do so together.
-
-    Args:
-        X: The standardised columns that were ever selected.
-        y: The response as one column, or an indicator of each class, set against all the others.
-        supports: Which of the columns each point of a path selects. A fit has one point.
-        names: The columns' names.
-        counts: Whether the response is a count.
-        intercept: Whether the model has one.
-    """
-    parts = [part for part in y.T > 0 if part.any() and not part.all()]
-    alone = np.array([any(_separates_alone(x, part, counts) for part in parts) for x in X.T], bool)
-    messages = [
-        f"Column {names[j]!r} separates the response: it predicts a class, or zero counts, "
-        "perfectly. The data bound its coefficient on one side only, so read its sign but not its "
-        "size or interval."
-        for j in np.flatnonzero(alone).tolist()
+def separation_alone(selected: Selection) -> list[str]:
+    """Returns a warning for each column that separates the response by itself."""
+    return [
+        f"Column {selected.names[j]!r} separates the response: it predicts a class, or zero "
+        "counts, perfectly. The data bound its coefficient on one side only, so read its sign but "
+        "not its size or interval."
+        for j in np.flatnonzero(_alone(selected)).tolist()
     ]
 
-    def together(support: np.ndarray) -> np.ndarray:
-        chosen = np.flatnonzero(support & ~alone)
-        found = np.zeros(chosen.size, bool)
-        for part in parts if chosen.size > 1 else ():
-            found |= separating_columns(X[:, chosen], part, counts, intercept)
-        return chosen[found]
 
-    # If all the columns of a path do not separate, then those of no point do.
-    if len(supports) > 1 and not together(supports.max(axis=0)).size:
-        return messages
-    for point in np.sort(np.unique(supports, axis=0, return_index=True)[1]):
-        if (found := together(supports[point])).size:
-            listed = ", ".join(repr(names[j]) for j in found[:_MOST_NAMED])
-            listed += f" and {found.size - _MOST_NAMED} more" * (found.size > _MOST_NAMED)
-            where = f", first at point {point}" * (len(supports) > 1)
-            return [
-                *messages,
-                f"Columns {listed} together separate the response{where}: they predict a class, or "
-                "zero counts, perfectly. The data do not bound their coefficients, so the sizes "
-                "and intervals reflect the prior.",
-            ]
-    return messages
+def separation_together(selected: Selection) -> list[str]:
+    """Returns one warning if columns that do not separate the response alone do so together."""
+    rest = np.flatnonzero(~_alone(selected))
+    found = np.zeros(rest.size, bool)
+    for split in selected.splits if rest.size > 1 else ():
+        found |= separating_columns(selected.X[:, rest], split, selected.counts, selected.intercept)
+    if not (names := [repr(selected.names[j]) for j in rest[found].tolist()]):
+        return []
+    more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+    return [
+        f"Columns {', '.join(names[:_MOST_NAMED])}{more} together separate the response: they "
+        "predict a class, or zero counts, perfectly. The data do not bound their coefficients, so "
+        "the sizes and intervals reflect the prior."
+    ]
