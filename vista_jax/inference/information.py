@@ -34,6 +34,10 @@ class Information(NamedTuple):
     coupling: Float[Array, "slots working"]
     columns: Int[Array, " working"]
 
+    def at_free(self, values: Array, padding: int = 0) -> Array:
+        """Picks, from one value for each coordinate, those of the free ones."""
+        return jnp.take(values, self.free, mode="fill", fill_value=padding)
+
 
 def _hessian_rows(misfit: Misfit, point: Variables, free: Array, count: Array) -> Array:
     """Returns the derivative of the gradient along each of the first `count` free locations."""

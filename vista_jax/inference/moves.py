@@ -101,11 +101,11 @@ def scores_if_dropped(sparsity: Sparsity, node: Node) -> Array:
     """Returns minus the gradient that each free group would have, were it alone held at zero."""
     free, root = node.known.free, node.known.root
     location = node.state.point.location
-    values, used = jnp.take(location, free, mode="fill", fill_value=0), free < location.size
+    values, used = node.known.at_free(location), free < location.size
     if sparsity.groups.labels is None:
         pull = values / jnp.where(used, jnp.sum(root**2, axis=1), 1)
     else:
-        labels = jnp.take(sparsity.groups.labels, free, mode="fill", fill_value=-1)
+        labels = node.known.at_free(sparsity.groups.labels, padding=-1)
         pull = jnp.linalg.solve(
             (root @ root.T) * (labels == labels[:, None]) + jnp.diag(~used), values
         )
@@ -159,7 +159,7 @@ def _given_support(node: Node) -> tuple[Array, Array]:
     rounding = jnp.finfo(novelty.dtype).eps ** _ROUNDING_POWER * seen.curvature
     novelty = jnp.where(novelty > rounding, novelty, _DUPLICATE_NOVELTY * seen.curvature)
     # The free coordinates' gradients balance the penalty and are not zero, so they count too.
-    whitened = known.root.T @ jnp.take(seen.gradient, known.free, mode="fill", fill_value=0)
+    whitened = known.root.T @ known.at_free(seen.gradient)
     return seen.gradient.at[known.columns].add(-whitened @ known.coupling), novelty
 
 
@@ -178,7 +178,7 @@ def _score_tests(sparsity: Sparsity, price: Array, node: Node) -> tuple[Array, A
 def _adjusted(node: Node, entry: Array, released: Array) -> Array:
     """Returns the locations once the support has responded to an entry, and to a released pull."""
     known = node.known
-    released = jnp.take(released, known.free, mode="fill", fill_value=0)
+    released = known.at_free(released)
     response = known.root @ (known.coupling @ entry[known.columns] + known.root.T @ released)
     return (node.state.point.location + entry).at[known.free].add(-response, mode="drop")
 
@@ -218,10 +218,7 @@ def exchange(sparsity: Sparsity, price: Array, node: Node, rank: Array) -> Move:
     """
     known, location = node.known, node.state.point.location
     single = sparsity.penalised & (sparsity.groups.size(price) == 1)
-    support = active(sparsity, node.state)
-
-    def at_free(values: Array) -> Array:
-        return jnp.take(values, known.free, mode="fill", fill_value=0)
+    support, at_free = active(sparsity, node.state), known.at_free
 
     # Rows are the terms that may leave, and columns the zeros that may enter.
     leaving, entering = at_free(single & support), (single & ~support)[known.columns]

@@ -270,9 +270,7 @@ def _screened_round(
     known = information(
         restricted, solved.point, part.groups, slots, aim.informed & (status != RUNNING)
     )
-    known = known._replace(
-        free=jnp.take(index, known.free, mode="fill", fill_value=size), columns=index
-    )
+    known = known._replace(free=known.at_free(index, padding=size), columns=index)
     return state._replace(
         point=point, tau=tau, survey=seen, iterations=iterations, status=status.astype(jnp.int32)
     ), known

@@ -186,11 +186,12 @@ class GLM(Problem):
 
     def _selection(self, params: Params) -> Selection | None:
         """Returns the selected columns on the rows that count, if they could separate anything."""
-        site, counted = self.sites[0], np.asarray(self.weights) > 0
+        site = self.sites[0]
         coef, labels = np.asarray(params["coef"]).reshape(site.shape[0], -1), site.labels[0]
         chosen = np.flatnonzero(coef.any(axis=1)).tolist()
         if self.family.response == "real" or not chosen:
             return None
+        counted = np.asarray(self.weights) > 0
         return Selection(
             np.array([self.design.column(j)[counted] for j in chosen]).T,
             np.asarray(self.y)[counted].reshape(counted.sum(), -1),
