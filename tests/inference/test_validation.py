@@ -28,6 +28,23 @@ def test_it_predicts_and_survives_a_rare_indicator():
     assert fit.support_size() < np.count_nonzero(lasso.coef_)
 
 
+@pytest.mark.parametrize(
+    ("family", "factor"),
+    [("normal", 1), ("normal", 0), *(pytest.param("poisson", f, marks=slow) for f in (1, 0))],
+)
+@pytest.mark.parametrize("entry", [100, 1e5])
+def test_one_wild_entry_does_not_empty_the_model(family, factor, entry, dtype):
+    """The entry hides the strongest term, which may be unpenalised. The others stay clear."""
+    rng, mean = np.random.default_rng(0), X[:, :4] @ [0.7, 0.5, -0.5, 0.5]
+    y = rng.poisson(np.exp(1 + mean)) if family == "poisson" else rng.normal(mean, 0.5)
+    columns = X.copy()
+    columns[0, 0] = entry
+    problem = vj.glm(columns, y, family, penalty_factor=np.r_[factor, np.ones(49)])
+    fit = vj.fit(problem, select="cv")
+    assert fit.converged
+    assert_allclose(fit.params["coef"][1:4], [0.5, -0.5, 0.5], atol=0.15)
+
+
 @slow
 def test_it_keeps_weak_terms_on_a_small_table():
     """Each of the 12 terms is worth about 3 standard errors, and the columns are correlated."""

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
+from vista_jax.inference.held_out import assign_folds, row_losses, total_loss
 from vista_jax.inference.information import Information
 from vista_jax.inference.levels import quiet_level, tau_per_error
 from vista_jax.inference.moves import (
@@ -39,7 +40,6 @@ from vista_jax.inference.solver import (
     solve_at,
 )
 from vista_jax.models.problem import Problem
-from vista_jax.models.sites import unflatten
 from vista_jax.optim.status import Status
 
 _GROW, _HOLD, _FINAL, _DONE = range(4)
@@ -77,7 +77,10 @@ class _Scores(NamedTuple):
 
 
 class _Walk(NamedTuple):
-    """The next solve (`phase`, `start`, `aim`), the growing support, and the best step so far."""
+    """The next solve (`phase`, `start`, `aim`), the growing support, and the best step so far.
+
+    `baseline` is the loss of each row under the whole data's empty model.
+    """
 
     phase: Array
     start: State
@@ -86,6 +89,7 @@ class _Walk(NamedTuple):
     tried: Array
     best: Node
     scores: _Scores
+    baseline: Array
     iterations: Array
     first: Array
 
@@ -196,14 +200,14 @@ def _cut_short(problem: Problem, settings: Settings, chosen: Node) -> Array:
 
 def _walk(problem: Problem, settings: Settings, held: Array) -> tuple[State, Information]:
     """Runs one fold, whose `held` rows are left out, in step with the others."""
-    held_out = problem.reweight(problem.row_weights * held)
     training = problem.reweight(problem.row_weights * ~held).prepare()
     price = _PRICE * price_factors(problem.sparsity)
     growing = _growing_aim(training, settings)
 
     def after_holding(walk: _Walk, node: Node) -> _Walk:
-        loss = held_out.prediction_loss(unflatten(problem.sites, node.state.point.location))
-        loss = jax.lax.psum(jnp.where(held.any(), loss, 0), _AXIS)
+        losses = row_losses(problem, node.state.point.location)
+        walk = walk._replace(baseline=jnp.where(walk.first, _of_whole(losses), walk.baseline))
+        loss = total_loss(problem, jax.lax.psum(jnp.where(held, losses, 0), _AXIS), walk.baseline)
         return _plan(training, settings, price, growing, _judge(problem, price, walk, node, loss))
 
     def advance(walk: _Walk) -> _Walk:
@@ -225,10 +229,17 @@ def _walk(problem: Problem, settings: Settings, held: Array) -> tuple[State, Inf
 
     start, count = first_state(training, settings), jnp.array(0, jnp.int32)
     blank = Node(start, blank_information(training, settings), start.tau * jnp.inf)
-    nothing = jnp.zeros_like(problem.sparsity.penalised)
-    scores = _Scores(blank.score, blank.score, count)
     first = _Walk(
-        jnp.array(_GROW), start, growing, blank, nothing, blank, scores, count, jnp.array(True)
+        phase=jnp.array(_GROW),
+        start=start,
+        aim=growing,
+        grown=blank,
+        tried=jnp.zeros_like(problem.sparsity.penalised),
+        best=blank,
+        scores=_Scores(blank.score, blank.score, count),
+        baseline=jnp.zeros(held.shape, problem.start.dtype),
+        iterations=count,
+        first=jnp.array(True),
     )
     done = jax.lax.while_loop(lambda walk: walk.phase != _DONE, advance, first)
     state = done.best.state
@@ -239,12 +250,7 @@ def _walk(problem: Problem, settings: Settings, held: Array) -> tuple[State, Inf
 
 def cross_validate(problem: Problem, settings: Settings, folds: int) -> tuple[State, Information]:
     """Returns the whole data's solution at the step that the held-out loss chooses."""
-    weights = problem.row_weights
-    # Rows of no weight go last, so that those which count are spread evenly over the folds.
-    lots = jax.random.uniform(
-        jax.random.fold_in(settings.random_key, 1), weights.shape, jnp.float32
-    )
-    fold_of_row = 1 + jnp.argsort(jnp.argsort(lots + (weights == 0))) % folds
+    fold_of_row = assign_folds(jax.random.fold_in(settings.random_key, 1), problem, folds)
     # Run 0 holds nothing out.
     runs = jax.vmap(lambda fold: _walk(problem, settings, fold_of_row == fold), axis_name=_AXIS)
     return jax.tree.map(lambda leaf: leaf[0], runs(jnp.arange(folds + 1)))

@@ -167,7 +167,7 @@ class Problem:
         return False
 
     def prediction_loss(self, params: Params) -> Array:
-        """Returns the weighted loss of the rows alone, without any prior."""
+        """Returns the loss of the rows alone, without any prior. It is linear in their weights."""
         raise NotImplementedError
 
     def deviance(self, loss: Array) -> Array:

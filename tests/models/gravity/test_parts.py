@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import vista_jax as vj
+from vista_jax.inference.held_out import row_losses
 from vista_jax.models.gravity.lag import Windows, filter_derivative
 from vista_jax.models.gravity.priors import cross_entropy
 from vista_jax.models.sites import unflatten
@@ -116,7 +117,10 @@ def test_likelihood_matches_numpyro(zero_inflation):
         counts = dist.ZeroInflatedNegativeBinomial2(
             days * jnp.exp(rate), days / p["dispersion"], gate=p.get("zero_prob", 0.0)
         )
-        expected = -counts.log_prob(tables["flows"]["count"].reshape(5, 3, 4)).sum()
-        return problem.prediction_loss(unflatten(problem.sites, point)), expected
+        expected = -counts.log_prob(tables["flows"]["count"].reshape(5, 3, 4))
+        total = problem.prediction_loss(unflatten(problem.sites, point))
+        return total, row_losses(problem, point), expected.ravel()
 
-    assert_allclose(*both(point), rtol=1e-5)
+    total, rows, expected = both(point)
+    assert_allclose(total, expected.sum(), rtol=1e-5)
+    assert_allclose(rows, expected, rtol=1e-4, atol=1e-5)
