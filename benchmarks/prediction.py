@@ -142,6 +142,7 @@ def main() -> None:
     groups.pop("separable", None)
     every = [outcome for outcomes in groups.values() for outcome in outcomes]
     groups |= {
+        "the fives together": [o for name in tables.FIVES for o in groups.get(name, [])],
         "all": every,
         "up to 100 rows": [o for o in every if o.rows <= 100],
         "101 to 500 rows": [o for o in every if 100 < o.rows <= 500],
