@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vista_jax.inference.compilation import program
+from vista_jax.inference.concavity import widened_root
 from vista_jax.inference.information import Information
 from vista_jax.inference.levels import level_of, root_curvature
 from vista_jax.inference.objective import Misfit, reported_objective
@@ -35,7 +36,8 @@ def _fields(
     ratio = state.tau / root_curvature(sparsity, jnp.maximum(seen.curvature, state.floor))
     # Data that could not be checked under `jit` must not give a number that looks like an estimate.
     location = jnp.where(state.status == Status.NOT_FINITE, jnp.nan, point.location)
-    posterior = Posterior(location, sd, sparsity.penalised, known.free, known.root)
+    root = widened_root(sparsity, settings, state, known)
+    posterior = Posterior(location, sd, sparsity.penalised, known.free, root)
     if settings.variational:
         posterior = posterior.with_marginals(problem)
     return {
