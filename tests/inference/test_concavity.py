@@ -9,6 +9,7 @@ from scipy.stats import norm
 
 import vista_jax as vj
 from benchmarks.designs import simulate
+from tests.helpers import slow
 
 
 def tilted(params, tilt):
@@ -25,7 +26,7 @@ def errors(fit):
     return np.ptp(np.array(fit.interval()["coef"]), axis=0) / (2 * norm.ppf(0.975))
 
 
-@pytest.mark.parametrize("method", ["sbl", "map"])
+@pytest.mark.parametrize("method", ["sbl", pytest.param("map", marks=slow)])
 def test_variances_match_the_response_to_a_tilt(method, dtype):
     hyperprior = dist.Gamma(1.5, 1.0) if method == "map" else None
 
@@ -41,6 +42,7 @@ def test_variances_match_the_response_to_a_tilt(method, dtype):
     assert_allclose(errors(solve(np.zeros(3))), np.sqrt(response), rtol=0.01)
 
 
+@slow
 def test_a_group_is_widened_along_its_own_direction():
     """On orthonormal columns a group's length responds as one coefficient would."""
     X, _, _ = simulate(0)
@@ -60,6 +62,7 @@ def test_a_group_is_widened_along_its_own_direction():
     assert across == pytest.approx(1, rel=0.001)
 
 
+@slow
 def test_a_term_about_to_jump_to_zero_keeps_a_finite_interval(dtype):
     """The exact response is infinite where the nonzero minimum vanishes, near a score of 2."""
     widths = []

@@ -31,7 +31,7 @@ def widened_root(sparsity: Sparsity, settings: Settings, state: State, known: In
 
     rows = root.at[slots].get(mode="fill", fill_value=0)
     rows *= at_support(root_bend * groups.direction(state.point.location))[:, None]
-    members = 1.0
+    members = jnp.ones((), root.dtype)
     if groups.labels is not None:
         labels = at_support(groups.labels, padding=-1)
         same = (labels == labels[:, None]).astype(root.dtype)

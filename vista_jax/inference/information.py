@@ -85,23 +85,37 @@ def _covariance_root(plain: Array, correction: Array, used: Array) -> Array:
     return scale[:, None] * solve_triangular(factor, identity, lower=True).T
 
 
+def _response_of_scales(plain: Array, mixed: Array, free: Array) -> Array:
+    """Returns what the factors' scales take from the Hessian by following the locations.
+
+    Under a quadratic misfit, a factor's objective has curvature 2 in its own log scale. Under an
+    exponential one, as for a variance near zero, it has more, by the square of its own mixed
+    derivative over its curvature. Without that the Hessian could come near zero.
+    """
+    own = jnp.diag(jnp.take(mixed, free, axis=1, mode="fill", fill_value=0))
+    diagonal = jnp.diag(plain)
+    skew = own**2 / jnp.where(diagonal > 0, diagonal, jnp.inf)
+    curvature = jnp.full_like(mixed[0], 2).at[free].add(skew, mode="drop")
+    return (mixed / curvature) @ mixed.T
+
+
 def information(
     misfit: Misfit, point: Variables, groups: Groups, slots: int, wanted: Array
 ) -> Information:
     """Inverts the misfit's Hessian in the free locations, with the factors' scales responding.
 
-    This is linear response. A factor's objective has curvature 2 in its own log scale, so letting
-    the scales follow the locations takes `B @ B.T / 2` from the Hessian, with `B` their mixed
-    derivatives. That term is small in a GLM, but it is what widens a variance's interval to the
-    right size in a hierarchical model. A search, which holds some coordinates as points, goes
-    without it: it compares this block with the candidates' plain curvature, and the mismatch would
-    hide a near copy of the support. If `wanted` is false, nothing is computed.
+    This is linear response. It matters little in a GLM, but it is what widens a variance's interval
+    to the right size in a hierarchical model. A search, which holds some coordinates as points,
+    goes without it: it compares this block with the candidates' plain curvature, and the mismatch
+    would hide a near copy of the support. If `wanted` is false, nothing is computed.
     """
     size, is_free = point.location.size, ~misfit.penalised | groups.any(point.location != 0)
     free = jnp.flatnonzero(is_free & wanted, size=slots, fill_value=size).astype(jnp.int32)
     used = free < size
     rows = _hessian_rows(misfit, point, free, jnp.sum(used))
     plain = jnp.take(rows[:, 0], free, axis=1, mode="fill", fill_value=0)
-    correction = jnp.zeros_like(plain) if point.log_width is None else rows[:, 1] @ rows[:, 1].T / 2
+    correction = jnp.zeros_like(plain)
+    if point.log_width is not None:
+        correction = _response_of_scales(plain, rows[:, 1], free)
     root = _covariance_root(plain, jnp.all(misfit.wide) * correction, used)
     return Information(free, root, root.T @ rows[:, 0], jnp.arange(size, dtype=jnp.int32))

@@ -37,11 +37,10 @@ def _fields(
     # Data that could not be checked under `jit` must not give a number that looks like an estimate.
     location = jnp.where(state.status == Status.NOT_FINITE, jnp.nan, point.location)
     root = widened_root(sparsity, settings, state, known)
-    posterior = Posterior(location, sd, sparsity.penalised, known.free, root)
-    if settings.variational:
-        posterior = posterior.with_marginals(problem)
+    normal = Posterior(location, sd, sparsity.penalised, known.free, root)
+    posterior = normal.with_marginals(problem) if settings.variational else normal
     return {
-        "params": posterior.median(readout),
+        "params": (posterior if problem.estimates_by_marginals else normal).median(readout),
         "tau": state.tau,
         "level": level_of(ratio, settings.variational, settings.hyperprior),
         "lam": {site.name: lam[site.name] for site in problem.sites if site.sparse},

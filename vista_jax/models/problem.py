@@ -77,6 +77,8 @@ class Problem:
     num_observations: Array
     # Whether its leaves hold all that it reads. A user's function may close over other values.
     self_contained: ClassVar[bool] = False
+    # Whether a site with a marginal is estimated by its median, and not by the stationary point.
+    estimates_by_marginals: ClassVar[bool] = True
 
     @property
     def sites(self) -> tuple[Site, ...]:

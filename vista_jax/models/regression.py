@@ -14,8 +14,9 @@ from numpyro.distributions.transforms import ZeroSumTransform
 
 from vista_jax.models.design import Dense, Focused, Sparse
 from vista_jax.models.families import FAMILIES, Family
+from vista_jax.models.nuisance import Rows, count_marginals
 from vista_jax.models.prediction import GLMPredictor
-from vista_jax.models.problem import MAX_CLASS_LOSS, Moments, Problem, Sparsity
+from vista_jax.models.problem import MAX_CLASS_LOSS, Marginal, Moments, Problem, Sparsity
 from vista_jax.models.separation import Selection, separation_alone, separation_together
 from vista_jax.models.sites import Params, Readout, flatten, pytree
 from vista_jax.penalty.divergence import normal_cross_entropy
@@ -57,6 +58,7 @@ class GLM(Problem):
     constant: Array
     output: GLMPredictor
     self_contained = True
+    estimates_by_marginals = False
 
     @property
     def family(self) -> Family:
@@ -134,6 +136,17 @@ class GLM(Problem):
         slopes = jax.grad(lambda at: jnp.sum(self._row_losses(at, mean, sd)))
         rows = jax.jvp(slopes, (predictor,), (jnp.ones_like(predictor),))[1]
         return self._assemble_curvature(self.design.square_sums(rows), jnp.sum(rows))
+
+    def marginals(self, moments: Moments, root: Params) -> dict[str, Marginal]:
+        if self.family.response != "count" or not self.family.nuisance:
+            return {}
+        mean, sd = moments
+        predictor, counted = self._predictor(mean), self.weights > 0
+        # The coefficients follow in proportion, which needs no further pass over the matrix.
+        terms = counted * (predictor - self.offset - mean.get("intercept", 0))
+        directions = jnp.stack([terms, *[counted] * ("intercept" in mean)])
+        rows = Rows(self.y, self.weights, predictor, jnp.sqrt(self._variance(sd)), directions)
+        return count_marginals(self.family, rows, mean, root)
 
     def prepare(self) -> Problem:
         return dataclasses.replace(self, design=self.design.with_squares())

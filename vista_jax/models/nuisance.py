@@ -1,0 +1,114 @@
+"""The marginal posteriors of a count model's dispersion and share of excess zeros.
+
+Near zero the likelihood is flat below and falls steeply above, so a normal on the log or logit
+scale would put the upper end many times too high. The loss is therefore profiled along a grid.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vista_jax.models.families import Family
+from vista_jax.models.problem import Marginal
+from vista_jax.models.sites import Params
+
+# On each side the nodes lie at sinh(t) units, for even steps of t. A unit is a standard deviation,
+# but at most one, since the likelihood can fall to nothing within a few.
+_STEPS = np.linspace(-3.4, 3.4, 41)
+# With a standard deviation below this the normal serves, which spares most large tables the work.
+_NARROW = 0.1
+_LEAST_CURVATURE = 0.1  # About that of the priors.
+_STEP_LENGTHS = np.array([0.0, 0.3, 1.0])
+
+
+class Rows(NamedTuple):
+    """The fitted rows.
+
+    Attributes:
+        y: The counts.
+        weights: Their frequency weights.
+        predictor: The mean of each row's predictor.
+        sd: Its standard deviation.
+        directions: Changes to the predictor that the fit is free to make, one in each row.
+    """
+
+    y: Array
+    weights: Array
+    predictor: Array
+    sd: Array
+    directions: Array
+
+
+def _improve(loss: Callable[[Array], Array], start: Array) -> tuple[Array, Array, Array]:
+    """Takes a safeguarded Newton step. Returns the new point, its loss, and the variances."""
+    hessian, gradient = jax.jacfwd(lambda at: (jax.grad(loss)(at),) * 2, has_aux=True)(start)
+    bend, axes = jnp.linalg.eigh(hessian)
+    bend = jnp.maximum(jnp.abs(bend), _LEAST_CURVATURE)
+    step = axes @ (gradient @ axes / bend)
+    step = jnp.nan_to_num(step / jnp.maximum(jnp.max(jnp.abs(step)), 1))
+    trials = start - _STEP_LENGTHS.astype(start.dtype)[:, None] * step
+    losses = jnp.nan_to_num(jax.vmap(loss)(trials), nan=jnp.inf)
+    return trials[jnp.argmin(losses)], jnp.min(losses), axes**2 @ (1 / bend)
+
+
+def count_marginals(family: Family, rows: Rows, mean: Params, root: Params) -> dict[str, Marginal]:
+    """Returns the marginal of each of the family's parameters, on its unconstrained scale.
+
+    Excess zeros trade off against a lower mean and a higher dispersion. So under zero inflation the
+    predictor and the other parameter follow, by one Newton step at each node outwards from the fit.
+    A dispersion alone is orthogonal to the mean, and nothing need follow it.
+    """
+    names, dtype = [n.name for n in family.nuisance], rows.predictor.dtype
+    fitted = jnp.stack([mean[name] for name in names])
+    prior_mean, prior_sd = np.array([[n.prior_mean, n.prior_sd] for n in family.nuisance], dtype).T
+    unmoved = jnp.zeros(len(rows.directions), dtype)
+
+    def row_losses(shift: Array, values: Array) -> Array:
+        nodes = rows.predictor + shift @ rows.directions + jnp.stack([rows.sd, -rows.sd])
+        return family.loss(nodes, rows.y, dict(zip(names, values, strict=True))).mean(axis=0)
+
+    # The penalty balances the pull on the predictor, and is taken as linear.
+    at_fit, pull_back = jax.vjp(lambda shift: row_losses(shift, fitted), unmoved)
+    (pull,) = pull_back(rows.weights)
+
+    def loss(index: Array, node: Array, followers: Array) -> Array:
+        shift, others = jnp.split(followers, [unmoved.size])
+        values = jnp.roll(jnp.append(node, others), index)
+        # Taking differences row by row keeps their sum accurate in float32.
+        change = rows.weights @ (row_losses(shift, values) - at_fit) - pull @ shift
+        return change + jnp.sum(((values - prior_mean) / prior_sd) ** 2) / 2
+
+    def profile(index: Array, nodes: Array) -> Array:
+        start = jnp.append(unmoved, jnp.roll(fitted, -index)[1:])
+        if "zero_prob" not in names:
+            return jax.lax.map(lambda node: loss(index, node, start), nodes)
+
+        def advance(last: Array, position: Array) -> tuple[Array, Array]:
+            last = jnp.where(position == middle - 1, start, last)
+            last, least, variances = _improve(lambda at: loss(index, nodes[position], at), last)
+            # Laplace's method integrates out the other parameter. The rows average the predictor.
+            return last, least - jnp.sum(jnp.log(variances[unmoved.size :])) / 2
+
+        middle = nodes.size // 2
+        outwards = np.r_[middle : nodes.size, middle - 1 : -1 : -1]
+        return jax.lax.scan(advance, start, outwards)[1][np.argsort(outwards)]
+
+    steps = _STEPS.astype(dtype)
+    units = jnp.minimum(jnp.stack([jnp.linalg.norm(root[name]) for name in names]), 1)
+    grids = fitted[:, None] + units[:, None] * np.sinh(steps)
+
+    def along_grid(index: Array) -> Array:
+        normal = jnp.sinh(steps) ** 2 / 2
+        return jax.lax.cond(
+            units[index] < _NARROW, lambda: normal, lambda: profile(index, grids[index])
+        )
+
+    losses = jax.lax.map(along_grid, jnp.arange(len(names)))
+    masses = np.log(np.cosh(steps)) - jnp.nan_to_num(losses, nan=jnp.inf)
+    return {name: Marginal(*parts) for name, *parts in zip(names, grids, masses, strict=True)}
