@@ -104,8 +104,8 @@ def information(
 ) -> Information:
     """Inverts the misfit's Hessian in the free locations, with the factors' scales responding.
 
-    This is linear response. It matters little in a GLM, but it is what widens a variance's interval
-    to the right size in a hierarchical model. A search, which holds some coordinates as points,
+    This is linear response. It matters where the posterior is skewed, and is what widens a
+    variance's interval in a hierarchical model. A search, which holds some coordinates as points,
     goes without it: it compares this block with the candidates' plain curvature, and the mismatch
     would hide a near copy of the support. If `wanted` is false, nothing is computed.
     """

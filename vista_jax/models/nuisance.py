@@ -17,6 +17,7 @@ from jax import Array
 from vista_jax.models.families import Family
 from vista_jax.models.problem import Marginal
 from vista_jax.models.sites import Params
+from vista_jax.penalty.divergence import normal_cross_entropy
 
 # On each side the nodes lie at sinh(t) units, for even steps of t. A unit is a standard deviation,
 # but at most one, since the likelihood can fall to nothing within a few.
@@ -82,7 +83,7 @@ def count_marginals(family: Family, rows: Rows, mean: Params, root: Params) -> d
         values = jnp.roll(jnp.append(node, others), index)
         # Taking differences row by row keeps their sum accurate in float32.
         change = rows.weights @ (row_losses(shift, values) - at_fit) - pull @ shift
-        return change + jnp.sum(((values - prior_mean) / prior_sd) ** 2) / 2
+        return change + jnp.sum(normal_cross_entropy(values, 0.0, prior_mean, prior_sd))
 
     def profile(index: Array, nodes: Array) -> Array:
         start = jnp.append(unmoved, jnp.roll(fitted, -index)[1:])
