@@ -20,7 +20,7 @@ def widened_root(sparsity: Sparsity, settings: Settings, state: State, known: In
     its first order. A group is concave along its own direction, and is left as it is across that.
     """
     groups, lam, root = sparsity.groups, state.survey.lam, known.root
-    slope = state.tau * sparsity.factor * sparsity.unit * lam
+    slope = sparsity.strength(state.tau) * lam
     root_bend = slope * jnp.sqrt(jnp.abs(lam_sensitivity(lam, settings.hyperprior)))
     # Only the support's rows are taken, since random effects may outnumber them by thousands.
     in_support = known.at_free(active(sparsity, state))

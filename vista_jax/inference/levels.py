@@ -83,4 +83,4 @@ def holding_tau(
     """Returns the tau at which each zero with this gradient would just stay zero."""
     root = jnp.sqrt(sparsity.groups.mean(curvature))
     tau = root * tau_per_error(sparsity.groups.rms(gradient) / root, variational, hyperprior)
-    return jnp.where(sparsity.penalised, tau / (sparsity.factor * sparsity.unit), 0)
+    return jnp.where(sparsity.penalised, tau / sparsity.strength(), 0)

@@ -67,7 +67,7 @@ def reported_objective(
     the entropy of the others.
     """
     sparsity, groups = problem.sparsity, problem.sparsity.groups
-    strength, size = tau * sparsity.factor * sparsity.unit, groups.rms(point.location)
+    strength, size = sparsity.strength(tau), groups.rms(point.location)
     if point.log_width is None:
         terms = joint_penalty(strength * size, lam, settings.hyperprior)
         return smooth + jnp.sum(jnp.where(sparsity.penalised, terms, 0))

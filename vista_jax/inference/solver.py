@@ -136,7 +136,7 @@ def _tau(sparsity: Sparsity, aim: Aim, floor: Array, curvature: Array) -> Array:
 
 def _strength(sparsity: Sparsity, aim: Aim, floor: Array, tau: Array, curvature: Array) -> Array:
     own = aim.own * jnp.sqrt(sparsity.groups.mean(jnp.maximum(curvature, floor)))
-    return jnp.where(aim.own > 0, own, tau * sparsity.factor * sparsity.unit)
+    return jnp.where(aim.own > 0, own, sparsity.strength(tau))
 
 
 def _objective(
@@ -197,8 +197,7 @@ def _solve_view(
     objective = _objective(misfit, sparsity.groups, settings, aim, strength)
     limit = jnp.where(runs_away(settings.hyperprior), 0, settings.max_iterations)
     solved = solve(objective, state.point, state.survey.curvature, aim.tolerance, limit)
-    factors = sparsity.factor * sparsity.unit
-    reached = jnp.max(solved.tau) / jnp.max(factors)
+    reached = jnp.max(solved.tau) / jnp.max(sparsity.strength())
     tau = jnp.where(
         (aim.ratio > 0) & (reached > 0), reached, jnp.where(aim.ratio > 0, aim.ratio, aim.tau)
     )

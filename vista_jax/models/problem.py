@@ -25,7 +25,7 @@ MAX_CLASS_LOSS = -math.log(1e-5)
 
 @pytree
 class Sparsity:
-    """How each coordinate is penalised: its tau is `tau * factor * unit`.
+    """How each coordinate is penalised.
 
     Attributes:
         factor: The user's penalty factor, which is zero where there is no penalty.
@@ -41,6 +41,10 @@ class Sparsity:
     def penalised(self) -> Array:
         """Which coordinates are penalised."""
         return self.factor > 0
+
+    def strength(self, tau: Array | float = 1) -> Array:
+        """Returns each coordinate's own tau, in the solver's units."""
+        return tau * self.factor * self.unit
 
 
 class Moments(NamedTuple):
