@@ -71,6 +71,16 @@ def test_draws_follow_the_marginal_and_the_estimate_stays_the_stationary_point()
 
 
 @slow
+def test_the_dispersion_is_conditional_on_the_selection_however_wide_the_zeros_are():
+    X, y = counts(0, 0.5, level=1.0)
+    problem, exact = vj.glm(X, y, NB), exact_ends(X, y, NB)["dispersion"]
+    path = vj.path(problem)
+    last = np.flatnonzero(np.count_nonzero(path.params["coef"], axis=1) == 1)[-1]
+    assert support(path[last]) == [0]
+    assert_allclose(path[last].interval()["dispersion"], exact, atol=0.05 * np.ptp(exact), rtol=0)
+
+
+@slow
 def test_a_narrow_posterior_is_left_normal_and_is_still_right():
     X, y = counts(0, 0.5, level=3.0, copies=4)
     ends = vj.fit(vj.glm(X, y, NB)).interval()["dispersion"]

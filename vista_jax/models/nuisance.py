@@ -46,27 +46,29 @@ class Rows(NamedTuple):
     directions: Array
 
 
+def _capped(step: Array) -> Array:
+    return jnp.nan_to_num(step / jnp.maximum(jnp.max(jnp.abs(step)), 1))
+
+
 def _improve(loss: Callable[[Array], Array], start: Array) -> tuple[Array, Array, Array]:
     """Takes a safeguarded Newton step. Returns the new point, its loss, and the variances."""
     hessian, gradient = jax.jacfwd(lambda at: (jax.grad(loss)(at),) * 2, has_aux=True)(start)
     bend, axes = jnp.linalg.eigh(hessian)
     bend = jnp.maximum(jnp.abs(bend), _LEAST_CURVATURE)
-    step = axes @ (gradient @ axes / bend)
-    step = jnp.nan_to_num(step / jnp.maximum(jnp.max(jnp.abs(step)), 1))
+    step = _capped(axes @ (gradient @ axes / bend))
     trials = start - _STEP_LENGTHS.astype(start.dtype)[:, None] * step
     losses = jnp.nan_to_num(jax.vmap(loss)(trials), nan=jnp.inf)
     return trials[jnp.argmin(losses)], jnp.min(losses), axes**2 @ (1 / bend)
 
 
-def count_marginals(family: Family, rows: Rows, mean: Params, root: Params) -> dict[str, Marginal]:
-    """Returns the marginal of each of the family's parameters, on its unconstrained scale.
+def _profile(family: Family, rows: Rows, fitted: Array, index: Array, nodes: Array) -> Array:
+    """Returns the loss at each node of the family's parameter at `index`.
 
     Excess zeros trade off against a lower mean and a higher dispersion. So under zero inflation the
     predictor and the other parameter follow, by one Newton step at each node outwards from the fit.
     A dispersion alone is orthogonal to the mean, and nothing need follow it.
     """
     names, dtype = [n.name for n in family.nuisance], rows.predictor.dtype
-    fitted = jnp.stack([mean[name] for name in names])
     prior_mean, prior_sd = np.array([[n.prior_mean, n.prior_sd] for n in family.nuisance], dtype).T
     unmoved = jnp.zeros(len(rows.directions), dtype)
 
@@ -78,36 +80,48 @@ def count_marginals(family: Family, rows: Rows, mean: Params, root: Params) -> d
     at_fit, pull_back = jax.vjp(lambda shift: row_losses(shift, fitted), unmoved)
     (pull,) = pull_back(rows.weights)
 
-    def loss(index: Array, node: Array, followers: Array) -> Array:
+    def loss(node: Array, followers: Array) -> Array:
         shift, others = jnp.split(followers, [unmoved.size])
         values = jnp.roll(jnp.append(node, others), index)
         # Taking differences row by row keeps their sum accurate in float32.
         change = rows.weights @ (row_losses(shift, values) - at_fit) - pull @ shift
         return change + jnp.sum(normal_cross_entropy(values, 0.0, prior_mean, prior_sd))
 
-    def profile(index: Array, nodes: Array) -> Array:
-        start = jnp.append(unmoved, jnp.roll(fitted, -index)[1:])
-        if "zero_prob" not in names:
-            return jax.lax.map(lambda node: loss(index, node, start), nodes)
+    start = jnp.append(unmoved, jnp.roll(fitted, -index)[1:])
+    if "zero_prob" not in names:
+        return jax.lax.map(lambda node: loss(node, start), nodes)
 
-        def advance(last: Array, position: Array) -> tuple[Array, Array]:
-            last = jnp.where(position == middle - 1, start, last)
-            last, least, variances = _improve(lambda at: loss(index, nodes[position], at), last)
-            # Laplace's method integrates out the other parameter. The rows average the predictor.
-            return last, least - jnp.sum(jnp.log(variances[unmoved.size :])) / 2
+    def advance(trail: Array, position: Array) -> tuple[Array, Array]:
+        before, last = jnp.where(abs(position - middle) == 1, origin, trail)
+        # From the last node's solution alone, one step would lag, and cut the tails short.
+        guess = last + _capped(last - before)
+        found, least, variances = _improve(lambda at: loss(nodes[position], at), guess)
+        # Laplace's method integrates out the other parameter. The rows average the predictor.
+        return jnp.stack([last, found]), least - jnp.sum(jnp.log(variances[unmoved.size :])) / 2
 
-        middle = nodes.size // 2
-        outwards = np.r_[middle : nodes.size, middle - 1 : -1 : -1]
-        return jax.lax.scan(advance, start, outwards)[1][np.argsort(outwards)]
+    middle, origin = nodes.size // 2, jnp.stack([start, start])
+    outwards = np.r_[middle : nodes.size, middle - 1 : -1 : -1]
+    return jax.lax.scan(advance, origin, outwards)[1][np.argsort(outwards)]
 
-    steps = _STEPS.astype(dtype)
+
+def count_marginals(
+    family: Family, read_rows: Callable[[], Rows], mean: Params, root: Params
+) -> dict[str, Marginal]:
+    """Returns the marginal of each of the family's parameters, on its unconstrained scale.
+
+    `read_rows` passes over the whole matrix, so it runs only where a marginal is profiled.
+    """
+    names = [n.name for n in family.nuisance]
+    fitted = jnp.stack([mean[name] for name in names])
+    steps = _STEPS.astype(fitted.dtype)
     units = jnp.minimum(jnp.stack([jnp.linalg.norm(root[name]) for name in names]), 1)
     grids = fitted[:, None] + units[:, None] * np.sinh(steps)
 
     def along_grid(index: Array) -> Array:
-        normal = jnp.sinh(steps) ** 2 / 2
         return jax.lax.cond(
-            units[index] < _NARROW, lambda: normal, lambda: profile(index, grids[index])
+            units[index] < _NARROW,
+            lambda: jnp.sinh(steps) ** 2 / 2,
+            lambda: _profile(family, read_rows(), fitted, index, grids[index]),
         )
 
     losses = jax.lax.map(along_grid, jnp.arange(len(names)))

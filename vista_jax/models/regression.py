@@ -137,16 +137,19 @@ class GLM(Problem):
         rows = jax.jvp(slopes, (predictor,), (jnp.ones_like(predictor),))[1]
         return self._assemble_curvature(self.design.square_sums(rows), jnp.sum(rows))
 
-    def marginals(self, moments: Moments, root: Params) -> dict[str, Marginal]:
-        if self.family.response != "count" or not self.family.nuisance:
-            return {}
-        mean, sd = moments
+    def _rows(self, mean: Params, sd: Params) -> Rows:
+        """Returns the rows given the selection. The zeros' variances would pass for dispersion."""
         predictor, counted = self._predictor(mean), self.weights > 0
+        variance = self._variance(sd | {"coef": jnp.where(mean["coef"] != 0, sd["coef"], 0)})
         # The coefficients follow in proportion, which needs no further pass over the matrix.
         terms = counted * (predictor - self.offset - mean.get("intercept", 0))
         directions = jnp.stack([terms, *[counted] * ("intercept" in mean)])
-        rows = Rows(self.y, self.weights, predictor, jnp.sqrt(self._variance(sd)), directions)
-        return count_marginals(self.family, rows, mean, root)
+        return Rows(self.y, self.weights, predictor, jnp.sqrt(variance), directions)
+
+    def marginals(self, moments: Moments, root: Params) -> dict[str, Marginal]:
+        if self.family.response != "count" or not self.family.nuisance:
+            return {}
+        return count_marginals(self.family, lambda: self._rows(*moments), moments.mean, root)
 
     def prepare(self) -> Problem:
         return dataclasses.replace(self, design=self.design.with_squares())
