@@ -6,6 +6,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from sklearn.linear_model import LassoCV, LogisticRegression
 
 import vista_jax as vj
@@ -251,3 +252,17 @@ def test_a_separated_fold_does_not_empty_a_numpyro_classifier(kind):
     assert problem.classifies
     # Only under this hyperprior does the fold become certain.
     assert 3 in support(vj.fit(problem, select="cv", hyperprior=dist.HalfCauchy(1.0)))
+
+
+@slow
+def test_many_zeros_do_not_inflate_the_noise_scale(dtype):
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        columns = rng.normal(size=(1000, 1000))
+        y = columns[:, :3] @ [1, -1, 1] + rng.normal(size=1000)
+        fit = vj.fit(vj.glm(columns, y), select="cv")
+        chosen = np.column_stack([np.ones(1000), columns[:, support(fit)]])
+        exact = np.sqrt(np.linalg.lstsq(chosen, y)[1] / stats.chi2.isf([0.025, 0.975], 996))
+        assert fit.converged
+        assert support(fit) == [0, 1, 2]
+        assert_allclose(fit.interval()["scale"], exact, atol=0.15 * np.ptp(exact), rtol=0)

@@ -17,6 +17,9 @@ from vista_jax.penalty.profile import lam_at
 # The most noise that the zeros' factors may add, as a share of the sample size. Unchecked, they
 # would inflate the noise scale until the model emptied.
 _NOISE_ALLOWANCE = 0.1
+# With many rows that still moves the scale by several standard errors. This multiple of the root of
+# the sample size moves it by under a fifth of one.
+SCALE_ALLOWANCE = 0.25
 
 
 def _zero_scale(level: Array) -> Array:
@@ -24,13 +27,16 @@ def _zero_scale(level: Array) -> Array:
     return 2 / (level + jnp.sqrt(level**2 + 8))
 
 
-def quiet_level(observations: Array, zeros: Array) -> Array:
+def quiet_level(observations: Array, zeros: Array, spare_scale: bool = False) -> Array:
     """Returns the lowest level at which the factors of the `zeros` add only the allowed noise.
 
     Each adds `2*w**2` degrees of freedom, which is below one at every level. So where the zeros are
-    few, the result is not positive.
+    few, the result is not positive. With `spare_scale`, a noise scale's interval must still cover.
     """
-    freedom = _NOISE_ALLOWANCE * observations / jnp.maximum(zeros, 1)
+    allowed = _NOISE_ALLOWANCE * observations
+    if spare_scale:
+        allowed = jnp.minimum(allowed, SCALE_ALLOWANCE * jnp.sqrt(observations))
+    freedom = allowed / jnp.maximum(zeros, 1)
     return (1 - freedom) / jnp.sqrt(freedom / 2)
 
 

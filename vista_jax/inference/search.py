@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vista_jax.inference.levels import tau_per_error
+from vista_jax.inference.levels import SCALE_ALLOWANCE, tau_per_error
 from vista_jax.inference.moves import (
     Move,
     Node,
@@ -56,9 +56,6 @@ _PATIENCE = 3
 # Exchanges tried on the best support once drops and adds are spent. Promising moves follow each.
 _EXCHANGES = 3
 _IMPROVEMENT = 1e-2
-# Each zero's factor adds about 2 / level**2 degrees of freedom of noise. At the final tau their
-# sum is at most this multiple of sqrt(N): under a fifth of a standard error of the noise scale.
-_NOISE_ALLOWANCE = 0.25
 
 
 class _Search(NamedTuple):
@@ -85,8 +82,9 @@ def _final_tau(problem: Problem, settings: Settings, state: State) -> Array:
         jnp.maximum(jnp.sum(sparsity.penalised), 1)
     )
     if settings.variational:
+        # Each zero's factor adds at most 2 / level**2 degrees of freedom of noise.
         squared_level = jnp.maximum(
-            squared_level, 2 * jnp.sum(zeros) / (_NOISE_ALLOWANCE * jnp.sqrt(count))
+            squared_level, 2 * jnp.sum(zeros) / (SCALE_ALLOWANCE * jnp.sqrt(count))
         )
     return keeping_tau(sparsity, settings, state, jnp.sqrt(squared_level))
 

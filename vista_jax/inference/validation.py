@@ -129,8 +129,10 @@ def _after_growing(training: Problem, settings: Settings, walk: _Walk, node: Nod
     grown = select(walk.first | jnp.isfinite(node.state.survey.value), node, walk.grown)
     sparsity = training.sparsity
     zeros = jnp.sum(sparsity.penalised & ~active(sparsity, grown.state))
-    # A higher level would push out the weak terms that prediction needs.
-    quiet = quiet_level(sample_size(training), zeros)
+    # A higher level would push out the weak terms that prediction needs. A classifier's hyperprior
+    # shrinks more at every higher level, and it has no noise scale to spare.
+    spare_scale = settings.variational and not training.classifies
+    quiet = quiet_level(sample_size(training), zeros, spare_scale)
     tau = keeping_tau(sparsity, settings, grown.state, jnp.fmax(_GROWING_LEVEL, quiet))
     aim = Aim.of(training, settings, tau=tau, informed=False)
     return walk._replace(phase=jnp.array(_HOLD), start=grown.state, aim=aim, grown=grown)
