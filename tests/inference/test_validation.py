@@ -266,3 +266,21 @@ def test_many_zeros_do_not_inflate_the_noise_scale(dtype):
         assert fit.converged
         assert support(fit) == [0, 1, 2]
         assert_allclose(fit.interval()["scale"], exact, atol=0.15 * np.ptp(exact), rtol=0)
+
+
+@slow
+def test_sparing_the_scale_changes_neither_the_support_nor_the_predictions():
+    """A hyperprior that is passed keeps the tau that the folds judged."""
+    raised = []
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        columns = rng.normal(size=(60, 12)) + 2 * rng.normal(size=(60, 1))
+        problem = vj.glm(columns, rng.normal(columns[:, :6] @ np.tile([0.3, -0.3], 3)))
+        fit, judged = (
+            vj.fit(problem, select="cv", hyperprior=given) for given in (None, dist.HalfCauchy(1.0))
+        )
+        assert fit.converged
+        assert support(fit) == support(judged)
+        assert_allclose(fit.predict(columns), judged.predict(columns), atol=0.05)
+        raised.append(fit.tau > 1.01 * judged.tau)
+    assert 0 < np.mean(raised) < 1

@@ -39,10 +39,10 @@ from vista_jax.inference.solver import (
     select,
     solve_at,
 )
-from vista_jax.models.problem import Problem
+from vista_jax.models.problem import Problem, Sparsity
 from vista_jax.optim.status import Status
 
-_GROW, _HOLD, _FINAL, _DONE = range(4)
+_GROW, _HOLD, _RAISE, _FINAL, _DONE = range(5)
 _AXIS = "fold"
 
 # Under a Gamma hyperprior of this shape, a term of z standard errors shrinks by about shape / z of
@@ -122,18 +122,21 @@ def _growing_aim(problem: Problem, settings: Settings) -> Aim:
     )
 
 
+def _low_tau(training: Problem, settings: Settings, state: State, spare_scale: bool) -> Array:
+    """Returns the lowest tau that keeps the zeros of a solution at zero, and quiet."""
+    sparsity = training.sparsity
+    zeros = jnp.sum(sparsity.penalised & ~active(sparsity, state))
+    quiet = quiet_level(sample_size(training), zeros, spare_scale)
+    return keeping_tau(sparsity, settings, state, jnp.fmax(_GROWING_LEVEL, quiet))
+
+
 def _after_growing(training: Problem, settings: Settings, walk: _Walk, node: Node) -> _Walk:
     """Keeps the larger support, if it could be solved, and plans the solve that holds it."""
     state = select(walk.first, node.state.with_floor(), node.state)
     node = Node(state, at_fixed_scales(training, node.known), node.score)
     grown = select(walk.first | jnp.isfinite(node.state.survey.value), node, walk.grown)
-    sparsity = training.sparsity
-    zeros = jnp.sum(sparsity.penalised & ~active(sparsity, grown.state))
-    # A higher level would push out the weak terms that prediction needs. A classifier's hyperprior
-    # shrinks more at every higher level, and it has no noise scale to spare.
-    spare_scale = settings.variational and not training.classifies
-    quiet = quiet_level(sample_size(training), zeros, spare_scale)
-    tau = keeping_tau(sparsity, settings, grown.state, jnp.fmax(_GROWING_LEVEL, quiet))
+    # A higher level would push out the weak terms that prediction needs.
+    tau = _low_tau(training, settings, grown.state, spare_scale=False)
     aim = Aim.of(training, settings, tau=tau, informed=False)
     return walk._replace(phase=jnp.array(_HOLD), start=grown.state, aim=aim, grown=grown)
 
@@ -174,16 +177,33 @@ def _plan(training: Problem, settings: Settings, price: Array, growing: Aim, wal
     start = grown.state.moved_to(safe_start(training, settings, grown, move))
     going = _of_whole(move.members.any() & jnp.isfinite(grown.state.survey.value)) > 0
     going &= scores.misses < _PATIENCE
+    ending, tau = _FINAL, best.state.tau
+    # The default hyperprior shrinks a term about as much at a higher tau. Another may shrink more.
+    if settings.variational and settings.hyperprior is None:
+        ending = _RAISE
+        tau = jnp.maximum(tau, _low_tau(training, settings, best.state, spare_scale=True))
     return walk._replace(
-        phase=jnp.where(going, _GROW, _FINAL),
+        phase=jnp.where(going, _GROW, ending),
         start=select(going, start, best.state),
         aim=select(
             going,
             growing._replace(allowed=support | move.members),
-            Aim.of(training, settings, tau=best.state.tau),
+            Aim.of(training, settings, tau=tau),
         ),
         tried=walk.tried | move.members,
         scores=scores._replace(misses=scores.misses + count),
+    )
+
+
+def _after_raising(sparsity: Sparsity, walk: _Walk, node: Node) -> _Walk:
+    """Ends at the tau that spares the noise scale, unless it changes the chosen support."""
+    chosen = walk.best.state
+    same = jnp.all(active(sparsity, node.state) == active(sparsity, chosen))
+    kept = _of_whole(same & (node.state.status == Status.CONVERGED)) > 0
+    return walk._replace(
+        phase=jnp.where(kept, _DONE, _FINAL),
+        aim=walk.aim._replace(tau=chosen.tau),
+        best=select(kept, node, walk.best),
     )
 
 
@@ -214,7 +234,7 @@ def _walk(problem: Problem, settings: Settings, held: Array) -> tuple[State, Inf
 
     def advance(walk: _Walk) -> _Walk:
         limit = jnp.where(
-            walk.phase == _FINAL,
+            walk.phase >= _RAISE,
             jnp.where(held.any(), 0, settings.max_iterations),
             jnp.minimum(settings.max_iterations, _TRIAL_ITERATIONS),
         )
@@ -225,6 +245,7 @@ def _walk(problem: Problem, settings: Settings, held: Array) -> tuple[State, Inf
         branches = (
             lambda: _after_growing(training, settings, walk, node),
             lambda: after_holding(walk, node),
+            lambda: _after_raising(training.sparsity, walk, node),
             lambda: walk._replace(phase=jnp.array(_DONE), best=node),
         )
         return jax.lax.switch(walk.phase, branches)
