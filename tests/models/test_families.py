@@ -5,12 +5,14 @@ import pytest
 from scipy import special, stats
 
 import vista_jax as vj
-from benchmarks.designs import respond
+from benchmarks.designs import respond, simulate
+from tests.helpers import slow, support
 from vista_jax.inference.draws import stratified_draws
 from vista_jax.models import counts
 from vista_jax.models.families import FAMILIES
 from vista_jax.models.problem import Moments, Problem
 from vista_jax.models.sites import unflatten
+from vista_jax.models.stirling import stirling_error
 
 FREE = {"scale": 0.3, "df": 1.5, "dispersion": -0.4, "zero_prob": -1.0}
 
@@ -50,6 +52,24 @@ def test_huge_counts_keep_their_accuracy_in_float32():
     np.testing.assert_allclose(loss, -stats.poisson.logpmf(1e6, np.exp(np.float64(eta))), atol=0.01)
 
 
+def test_student_t_keeps_its_accuracy_at_any_df(dtype):
+    """From 1e9 on, the normal density is the more exact reference."""
+    y = np.linspace(-4, 4, 9, dtype=dtype)
+    for df in np.geomspace(0.1, 1e17, 19):
+        free = {"scale": dtype.type(0), "df": dtype.type(np.log(df))}
+        exact = stats.t.logpdf(np.float64(y), df) if df < 1e9 else stats.norm.logpdf(y)
+        np.testing.assert_allclose(FAMILIES["student_t"].loss(0 * y, y, free), -exact, atol=1e-5)
+
+
+@slow
+def test_student_t_fits_converge_on_the_signals(dtype):
+    for seed in range(60):
+        X, y, coef = simulate(seed, "student_t")
+        fit = vj.fit(vj.glm(X, y, "student_t"))
+        assert fit.converged
+        assert set(np.flatnonzero(coef)) <= set(support(fit))
+
+
 @pytest.mark.parametrize("family", ["normal", "poisson", "zero_inflated_negative_binomial"])
 def test_expected_misfit_matches_many_draws(family):
     rng = np.random.default_rng(0)
@@ -73,7 +93,7 @@ def test_expected_misfit_matches_many_draws(family):
 
 
 def test_the_stirling_error_has_the_derivatives_of_the_log_factorial():
-    x, slope = np.geomspace(0.01, 100, 30), jax.grad(counts.stirling_error)
+    x, slope = np.geomspace(0.01, 100, 30), jax.grad(stirling_error)
     first, second = jax.jit(jax.vmap(jax.value_and_grad(slope)))(x)
     np.testing.assert_allclose(first, special.digamma(x + 1) - np.log(x) - 0.5 / x, atol=1e-9)
     np.testing.assert_allclose(second, special.polygamma(1, x + 1) - 1 / x + 0.5 / x**2, atol=1e-9)

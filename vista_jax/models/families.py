@@ -17,6 +17,7 @@ from vista_jax.models import counts
 from vista_jax.models.checks import choose
 from vista_jax.models.problem import Moments
 from vista_jax.models.sites import Params
+from vista_jax.models.stirling import stirling_error
 
 # Gauss-Hermite rules. Five nodes are exact to degree 9. The other parameters are known from every
 # row, so their factors are narrow and two nodes suffice.
@@ -116,6 +117,14 @@ def expect(
     return jnp.sum(weights * loss(predictor, free), axis=tuple(range(len(nuisance) + 1)))
 
 
+def _student_t_loss(predictor: Array, y: Array, free: Params) -> Array:
+    """The usual form subtracts two log-gammas. At a large df their rounding makes false minima."""
+    half, score = jnp.exp(free["df"]) / 2, (y - predictor) * jnp.exp(-free["scale"])
+    normaliser = stirling_error(half) - stirling_error(half + 0.5) - half * jnp.log1p(0.5 / half)
+    normaliser += free["scale"] + (1 + math.log(2 * math.pi)) / 2
+    return normaliser + (half + 0.5) * jnp.log1p(score**2 / (2 * half))
+
+
 def _negative_binomial(predictor: Array, params: Params) -> dist.Distribution:
     return dist.NegativeBinomialLogits(
         1 / params["dispersion"], predictor + jnp.log(params["dispersion"])
@@ -158,6 +167,7 @@ FAMILIES = {
         "real",
         lambda eta, p: dist.StudentT(p["df"], eta, p["scale"], validate_args=False),
         (SCALE, DF),
+        _student_t_loss,
     ),
     "bernoulli": Family(
         "binary",
