@@ -99,6 +99,26 @@ def test_the_reusable_priors_in_a_model_of_ones_own():
 
 
 @slow
+def test_a_flat_direction_does_not_carry_a_model_into_rounding_error(dtype):
+    """At a huge concentration NumPyro's density is noise. The `glm`'s form is not."""
+
+    def model(X, y):
+        coef = numpyro.sample("coef", dist.Laplace().expand([X.shape[1]]))
+        mean = jnp.exp(numpyro.sample("intercept", dist.Normal(0, 10)) + X @ coef)
+        concentration = numpyro.sample("concentration", dist.LogNormal(0, 3))
+        numpyro.sample("y", dist.NegativeBinomial2(mean, concentration), obs=y)
+
+    for seed in range(60):
+        X, rng = simulate(seed).X[:, :10], np.random.default_rng(seed)
+        y = rng.poisson(np.exp(seed % 3 - 1 + X[:, :2] @ [1.0, -1.0])).astype(float)
+        fit = vj.fit(vj.from_numpyro(model, X, y, sparse="coef"))
+        assert fit.converged
+        reference = refit(X, y, support(fit), "poisson")
+        assert {0, 1} <= set(support(fit))
+        assert np.all(np.abs(fit.params["coef"][:2] - reference.params[1:3]) < reference.bse[1:3])
+
+
+@slow
 def test_a_plain_loss():
     def loss(params, X, y):
         eta = X @ params["coef"] + params["bias"]

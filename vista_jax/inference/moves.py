@@ -14,7 +14,6 @@ from vista_jax.inference.objective import Misfit
 from vista_jax.inference.settings import Settings, sample_size
 from vista_jax.inference.solver import State, active, focused
 from vista_jax.models.problem import Problem, Sparsity
-from vista_jax.models.sites import flatten
 
 # Below a squared score of 4 the penalty has no nonzero stationary point, so a term cannot be held.
 _HOLDABLE = 4.5
@@ -119,9 +118,10 @@ def safe_start(problem: Problem, settings: Settings, node: Node, move: Move) -> 
     free = ~sparsity.penalised | active(sparsity, node.state) | move.members
     misfit = focused(misfit, settings, point, free)
     base = jnp.where(move.members, 0, point.location)
+    step = jnp.clip(move.location - base, -misfit.reach, misfit.reach)
 
     def along(length: Array) -> Array:
-        return base + length * (move.location - base)
+        return base + length * step
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         length, ceiling, _ = carry
@@ -144,8 +144,7 @@ def at_fixed_scales(problem: Problem, known: Information) -> Information:
     The misfit is not convex in a coefficient and the noise scale together, so the score of a term
     that explains half of the residual would be infinite, and could not be ranked.
     """
-    bounded = {s.name: True for s in problem.sites if s.bounded_below}
-    fixed = jnp.take(flatten(problem.sites, bounded, False), known.free, mode="clip")
+    fixed = jnp.take(problem.bounded, known.free, mode="clip")
     return known._replace(coupling=jnp.where(fixed[:, None], 0, known.coupling))
 
 

@@ -16,6 +16,10 @@ from vista_jax.penalty.divergence import nonsmooth_kl
 from vista_jax.penalty.hyperprior import rho
 from vista_jax.penalty.profile import joint_penalty
 
+# The furthest that one step moves a log or a logit. Along a flat direction, such as a large df, a
+# step could otherwise leap to where a density is all rounding error, and looks like a minimum.
+_REACH = 3.0
+
 
 @dataclasses.dataclass(frozen=True)
 class Misfit:
@@ -29,6 +33,11 @@ class Misfit:
     noise: Params | None
     penalised: Array
     wide: Array
+
+    @property
+    def reach(self) -> Array:
+        """How far one step may move each location."""
+        return jnp.where(self.problem.bounded, _REACH, jnp.inf).astype(self.problem.start.dtype)
 
     def sd(self, point: Variables) -> Array:
         """Returns the standard deviation of each factor."""

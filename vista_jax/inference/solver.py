@@ -152,6 +152,7 @@ def _objective(
         groups,
         settings.hyperprior,
         aim.max_support,
+        misfit.reach,
     )
 
 

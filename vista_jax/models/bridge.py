@@ -179,9 +179,8 @@ class NumPyroProblem(Problem):
         return -self._log_likelihood(self._run(params), _floored_log_density)
 
     def collapsed(self, params: Params) -> Array:
-        bounded = {s.name: True for s in self.sites if s.bounded_below}
         fall = flatten(self.sites, params) - self.start
-        return jnp.any(flatten(self.sites, bounded, False) & (fall < _COLLAPSE))
+        return jnp.any(self.bounded & (fall < _COLLAPSE))
 
 
 def _base_support(site: dict) -> Any:

@@ -128,6 +128,11 @@ class Problem:
         return {}
 
     @property
+    def bounded(self) -> Array:
+        """Which coordinates are the log or logit of a parameter with a lower bound."""
+        return flatten(self.sites, {s.name: True for s in self.sites if s.bounded_below}, False, np)
+
+    @property
     def hessian_batch(self) -> int:
         """How many Hessian-vector products to take at once."""
         return 8

@@ -71,6 +71,7 @@ def line_search(
     *,
     ceiling: Array,
     slope: Array,
+    reach: Array,
     penalised: Array,
     groups: Groups,
     enabled: Array,
@@ -83,6 +84,7 @@ def line_search(
         step: The Newton step.
         ceiling: The current objective plus its rounding error.
         slope: The objective's derivative along the step.
+        reach: How far each location may move.
         penalised: Which locations are penalised.
         groups: Which of them reach zero together.
         enabled: If false, nothing is evaluated.
@@ -110,7 +112,8 @@ def line_search(
         shorter = jnp.where((first < length) & ((count >= 2) | (first > shorter)), first, shorter)
         return point, accepted, shorter, count + 1
 
-    initial = (start, jnp.array(False), jnp.ones_like(slope), jnp.array(0))
+    longest = jnp.minimum(1, jnp.min(reach / jnp.abs(step.location)))
+    initial = (start, jnp.array(False), longest, jnp.array(0))
     point, accepted, _, _ = jax.lax.while_loop(
         lambda c: enabled & ~c[1] & (c[3] < _MAX_BACKTRACKS), attempt, initial
     )

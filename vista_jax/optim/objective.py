@@ -32,6 +32,7 @@ class Objective(NamedTuple):
         groups: Which locations share a weight.
         hyperprior: The distribution of the weights.
         max_support: The most penalised locations that may be nonzero.
+        reach: How far one step may move each location.
     """
 
     smooth: Callable[[Variables], Array]
@@ -43,6 +44,7 @@ class Objective(NamedTuple):
     groups: Groups
     hyperprior: Hyperprior
     max_support: Array
+    reach: Array
 
     def margin(self, point: Variables) -> Array:
         """Returns what the widths add to the penalised sizes."""

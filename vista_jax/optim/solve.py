@@ -168,6 +168,7 @@ def solve(
             Variables(*step),
             ceiling=seen.value + noise,
             slope=jnp.vdot(system.gradient, step),
+            reach=objective.reach,
             penalised=objective.penalised,
             groups=objective.groups,
             enabled=newton,
