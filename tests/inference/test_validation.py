@@ -12,6 +12,7 @@ from sklearn.linear_model import LassoCV, LogisticRegression
 import vista_jax as vj
 from benchmarks.designs import simulate
 from tests.helpers import frame, refit, slow, support
+from vista_jax.inference import levels
 
 X, Y, COEF = simulate(0)
 
@@ -255,30 +256,43 @@ def test_a_separated_fold_does_not_empty_a_numpyro_classifier(kind):
 
 
 @slow
-def test_many_zeros_do_not_inflate_the_noise_scale(dtype):
+@pytest.mark.parametrize("hyperprior", [None, dist.Gamma(2.0, 2.0)], ids=["default", "given"])
+def test_many_zeros_do_not_inflate_the_noise_scale(hyperprior, dtype):
     for seed in range(3):
         rng = np.random.default_rng(seed)
         columns = rng.normal(size=(1000, 1000))
         y = columns[:, :3] @ [1, -1, 1] + rng.normal(size=1000)
-        fit = vj.fit(vj.glm(columns, y), select="cv")
-        chosen = np.column_stack([np.ones(1000), columns[:, support(fit)]])
-        exact = np.sqrt(np.linalg.lstsq(chosen, y)[1] / stats.chi2.isf([0.025, 0.975], 996))
+        fit = vj.fit(vj.glm(columns, y), select="cv", hyperprior=hyperprior)
         assert fit.converged
         assert support(fit) == [0, 1, 2]
+        exact = np.sqrt(refit(columns, y, [0, 1, 2]).deviance / stats.chi2.isf([0.025, 0.975], 996))
         assert_allclose(fit.interval()["scale"], exact, atol=0.15 * np.ptp(exact), rtol=0)
 
 
 @slow
-def test_sparing_the_scale_changes_neither_the_support_nor_the_predictions():
-    """A hyperprior that is passed keeps the tau that the folds judged."""
+def test_sparing_the_scale_does_not_let_a_tight_hyperprior_shrink_the_terms():
+    """This penalty is nearly the lasso's. The tau that spares the scale would halve each term."""
+    rng = np.random.default_rng(0)
+    columns = rng.normal(size=(1000, 1000))
+    y = columns[:, :3] @ [1, -1, 1] + rng.normal(size=1000)
+    fit = vj.fit(vj.glm(columns, y), select="cv", hyperprior=dist.Gamma(1000.0, 1000.0))
+    assert fit.converged
+    assert_allclose(fit.params["coef"][:3], refit(columns, y, [0, 1, 2]).params[1:], rtol=0.2)
+
+
+@slow
+def test_sparing_the_scale_changes_neither_the_support_nor_the_predictions(monkeypatch):
+    """Without the scale's allowance, a fit keeps the tau that the folds judged."""
     raised = []
     for seed in range(40):
         rng = np.random.default_rng(seed)
         columns = rng.normal(size=(60, 12)) + 2 * rng.normal(size=(60, 1))
         problem = vj.glm(columns, rng.normal(columns[:, :6] @ np.tile([0.3, -0.3], 3)))
-        fit, judged = (
-            vj.fit(problem, select="cv", hyperprior=given) for given in (None, dist.HalfCauchy(1.0))
-        )
+        fit = vj.fit(problem, select="cv")
+        with monkeypatch.context() as patch:
+            patch.setattr(levels, "SCALE_ALLOWANCE", np.inf)
+            # Spelling out the default hyperprior gives the patched code a program of its own.
+            judged = vj.fit(problem, select="cv", hyperprior=dist.HalfCauchy(1.0))
         assert fit.converged
         assert support(fit) == support(judged)
         assert_allclose(fit.predict(columns), judged.predict(columns), atol=0.05)

@@ -39,7 +39,8 @@ from vista_jax.inference.solver import (
     select,
     solve_at,
 )
-from vista_jax.models.problem import Problem, Sparsity
+from vista_jax.models.problem import Problem
+from vista_jax.models.sites import unflatten
 from vista_jax.optim.status import Status
 
 _GROW, _HOLD, _RAISE, _FINAL, _DONE = range(5)
@@ -168,38 +169,46 @@ def _judge(problem: Problem, price: Array, walk: _Walk, node: Node, loss: Array)
 
 def _plan(training: Problem, settings: Settings, price: Array, growing: Aim, walk: _Walk) -> _Walk:
     """Plans the next terms, or the last solve."""
-    sparsity, grown, best, scores = training.sparsity, walk.grown, walk.best, walk.scores
+    sparsity, grown, scores = training.sparsity, walk.grown, walk.scores
     support = active(sparsity, grown.state)
     room = settings.max_support(training) - jnp.sum(support)
     open_ = sparsity.penalised & ~support & ~walk.tried & (sparsity.groups.size(price) <= room)
     count = 1 + _of_whole(jnp.sum(support, dtype=jnp.int32)) // _STRIDE
     move = strongest(sparsity, price, grown, open_, jnp.minimum(count, room))
-    start = grown.state.moved_to(safe_start(training, settings, grown, move))
     going = _of_whole(move.members.any() & jnp.isfinite(grown.state.survey.value)) > 0
+
+    def grow() -> _Walk:
+        return walk._replace(
+            phase=jnp.array(_GROW),
+            start=grown.state.moved_to(safe_start(training, settings, grown, move)),
+            aim=growing._replace(allowed=support | move.members),
+            tried=walk.tried | move.members,
+            scores=scores._replace(misses=scores.misses + count),
+        )
+
     going &= scores.misses < _PATIENCE
-    ending, tau = _FINAL, best.state.tau
-    # The default hyperprior shrinks a term about as much at a higher tau. Another may shrink more.
-    if settings.variational and settings.hyperprior is None:
-        ending = _RAISE
-        tau = jnp.maximum(tau, _low_tau(training, settings, best.state, spare_scale=True))
-    return walk._replace(
-        phase=jnp.where(going, _GROW, ending),
-        start=select(going, start, best.state),
-        aim=select(
-            going,
-            growing._replace(allowed=support | move.members),
-            Aim.of(training, settings, tau=tau),
-        ),
-        tried=walk.tried | move.members,
-        scores=scores._replace(misses=scores.misses + count),
-    )
+    return jax.lax.cond(going, grow, lambda: _plan_last(training, settings, walk))
 
 
-def _after_raising(sparsity: Sparsity, walk: _Walk, node: Node) -> _Walk:
-    """Ends at the tau that spares the noise scale, unless it changes the chosen support."""
+def _plan_last(training: Problem, settings: Settings, walk: _Walk) -> _Walk:
+    """Plans to finish the chosen step, at a higher tau if the zeros' noise would bias a scale."""
     chosen = walk.best.state
+    tau = chosen.tau
+    if settings.variational and not training.classifies:
+        tau = jnp.maximum(tau, _low_tau(training, settings, chosen, spare_scale=True))
+    phase = jnp.where(_of_whole(tau > chosen.tau) > 0, _RAISE, _FINAL)
+    return walk._replace(phase=phase, start=chosen, aim=Aim.of(training, settings, tau=tau))
+
+
+def _after_raising(training: Problem, walk: _Walk, node: Node) -> _Walk:
+    """Ends at the higher tau, unless it changes the support or costs more than a term's price."""
+    sparsity, chosen = training.sparsity, walk.best.state
+    before, after = (
+        training.deviance(training.prediction_loss(unflatten(training.sites, state.point.location)))
+        for state in (chosen, node.state)
+    )
     same = jnp.all(active(sparsity, node.state) == active(sparsity, chosen))
-    kept = _of_whole(same & (node.state.status == Status.CONVERGED)) > 0
+    kept = _of_whole(same & (after < before + _PRICE) & (node.state.status == Status.CONVERGED)) > 0
     return walk._replace(
         phase=jnp.where(kept, _DONE, _FINAL),
         aim=walk.aim._replace(tau=chosen.tau),
@@ -245,7 +254,7 @@ def _walk(problem: Problem, settings: Settings, held: Array) -> tuple[State, Inf
         branches = (
             lambda: _after_growing(training, settings, walk, node),
             lambda: after_holding(walk, node),
-            lambda: _after_raising(training.sparsity, walk, node),
+            lambda: _after_raising(training, walk, node),
             lambda: walk._replace(phase=jnp.array(_DONE), best=node),
         )
         return jax.lax.switch(walk.phase, branches)
