@@ -36,6 +36,11 @@ def test_starts_empty_and_converges_throughout(family):
         assert len(support(path[-1])) > 6 or family == "poisson"
 
 
+def test_weak_terms_that_creep_in_are_not_blamed_on_rounding(dtype):
+    for seed in range(40):
+        assert vj.path(vj.glm(*simulate(seed, design="null")[:2])).converged.all()
+
+
 def test_indexing_and_methods():
     path = vj.path(vj.glm(X, Y))
     assert (len(path), len(path[5:9]), len(str(path.summary()).splitlines())) == (50, 4, 53)

@@ -19,6 +19,9 @@ RUNNING = -1
 # When rounding stops progress, a residual of a fiftieth of a standard error is still an answer.
 NEGLIGIBLE = 0.02
 _STALLED_ROUNDS = 5
+# A weak term can creep for longer than that, gaining less than float32 can show in the objective.
+# So a larger residual is blamed on rounding only after this many rounds.
+_HOPELESS_ROUNDS = 30
 # Zeros are released a few at a time, strongest first. Released together, the proxies of a strong
 # signal would all enter beside it, and the concave penalty would then keep some of them.
 _RIVAL_SHARE = 0.8
@@ -146,7 +149,7 @@ def solve(
             (~jnp.isfinite(seen.value), Status.NOT_FINITE),
             ((residual <= tolerance) | (stalled & (residual <= NEGLIGIBLE)), Status.CONVERGED),
             (entering & ~entrants.any() & (seen.residual < NEGLIGIBLE), Status.SUPPORT_LIMIT),
-            (stalled, Status.PRECISION),
+            (idle >= _HOPELESS_ROUNDS, Status.PRECISION),
             (count >= max_iterations, Status.MAX_ITERATIONS),
         ]
         status = jnp.array(RUNNING, jnp.int32)
