@@ -9,6 +9,7 @@ import scipy.sparse
 
 import vista_jax as vj
 from benchmarks.designs import respond
+from tests.helpers import slow
 from vista_jax.models.problem import Moments
 
 CHOSEN = np.array([1, 4, 5, 9])
@@ -45,3 +46,12 @@ def test_values_and_derivatives_are_the_plain_ones(family, storage, dtype, toler
     value, gradient, _ = measure(part, narrow(mean), narrow(sd))
     chex.assert_trees_all_close(value, plain[0], **close)
     chex.assert_trees_all_close(gradient, Moments(*map(narrow, plain[1])), **close)
+
+
+@slow
+def test_zeros_in_which_the_misfit_is_concave_reach_their_widths(dtype):
+    """Under Cauchy noise, a skewed column whose largest entry is on an outlier is such a zero."""
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        X = rng.lognormal(0, 0.5, size=(50, 400))
+        assert vj.fit(vj.glm(X, 2 * X[:, 0] + rng.standard_cauchy(50), "cauchy")).converged

@@ -216,6 +216,8 @@ def _working_set(problem: Problem, state: State, aim: Aim, strength: Array, size
     pressure = sparsity.groups.rms(state.survey.gradient) / jnp.where(strength > 0, strength, 1)
     # Zeros that may not enter come last, but in order: a move may propose one of them next.
     pressure = jnp.where(aim.allowed, pressure, -1 / (1 + pressure))
+    # Where the misfit is concave in a zero, its width has no closed form and must be solved for.
+    pressure = jnp.where(state.wide & (state.survey.pull < 0), jnp.finfo(jnp.float32).max, pressure)
     priority = jnp.where(
         ~sparsity.penalised | active(sparsity, state), jnp.inf, jnp.nan_to_num(pressure)
     )
