@@ -38,6 +38,7 @@ from vista_jax.inference.solver import (
     solve_at,
 )
 from vista_jax.models.problem import Problem
+from vista_jax.optim.solve import TAU_ROUNDS
 from vista_jax.optim.status import Status
 
 _EMPTY, _PATH, _MOVES, _EXCHANGE, _FINAL, _DONE = range(6)
@@ -122,10 +123,11 @@ def _plan(problem: Problem, settings: Settings, price: Array, search: _Search) -
         jnp.where(sparsity.penalised & ~support, sparsity.groups.rms(seen.gradient) / errors, 0)
     )
     hopeless = last.score > best.score + _HOPELESS * jnp.max(price * support)
+    # A step that changed nothing would repeat itself if it failed, or if its tau never settled.
     stuck = (
         (search.phase == _PATH)
         & jnp.all(support == active(sparsity, search.start))
-        & (last.state.status != 0)
+        & ((last.state.status != 0) | (last.state.iterations >= TAU_ROUNDS))
     )
     on_path = (
         (search.phase <= _PATH)
