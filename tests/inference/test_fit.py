@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import vista_jax as vj
-from benchmarks.designs import FAMILIES, respond, simulate
+from benchmarks.designs import FAMILIES, SIGNALS, respond, simulate
 from benchmarks.scoring import Answer, score
 from benchmarks.subsets import shortfall
 from tests.helpers import refit, slow, support
@@ -36,6 +36,16 @@ def test_a_slice_of_the_accuracy_table(family):
 
 def test_wide_design():
     assert score(automatic, "normal", "wide", range(10))["exact support"] >= 0.9
+
+
+@slow
+def test_the_search_does_not_repeat_a_step_whose_tau_never_settles():
+    """On these data a term keeps entering and leaving. Repeating that step takes 50,000 rounds."""
+    rng = np.random.default_rng(1036)
+    X = rng.normal(size=(40, 1000))
+    fit = vj.fit(vj.glm(X, respond(rng, X[:, :6] @ SIGNALS, "cauchy"), "cauchy"))
+    assert fit.converged
+    assert fit.iterations < 1000
 
 
 def test_the_search_usually_finds_the_best_subset_of_collinear_columns(dtype):

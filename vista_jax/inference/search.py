@@ -38,7 +38,6 @@ from vista_jax.inference.solver import (
     solve_at,
 )
 from vista_jax.models.problem import Problem
-from vista_jax.optim.solve import TAU_ROUNDS
 from vista_jax.optim.status import Status
 
 _EMPTY, _PATH, _MOVES, _EXCHANGE, _FINAL, _DONE = range(6)
@@ -60,11 +59,12 @@ _IMPROVEMENT = 1e-2
 
 
 class _Search(NamedTuple):
-    """The next solve (`phase`, `start`, `aim`, `move`), and what has been learnt so far."""
+    """The next solve (`phase`, `start`, `aim`, `level`, `move`), and what is known so far."""
 
     phase: Array
     start: State
     aim: Aim
+    level: Array
     move: Move
     current: Node
     best: Node
@@ -113,29 +113,39 @@ def _learn(search: _Search, node: Node) -> _Search:
     )
 
 
-def _plan(problem: Problem, settings: Settings, price: Array, search: _Search) -> _Search:
-    """Chooses the next solve."""
-    sparsity, last, best = problem.sparsity, search.current, search.best
-    seen, limit = last.state.survey, settings.max_support(problem)
-    support = active(sparsity, last.state)
+def _next_level(
+    problem: Problem, settings: Settings, price: Array, search: _Search
+) -> tuple[Array, Array]:
+    """Returns whether the path goes on, and the level of the next solve, in root prices."""
+    sparsity, last = problem.sparsity, search.current
+    seen, support = last.state.survey, active(sparsity, last.state)
     errors = jnp.sqrt(price * sparsity.groups.mean(jnp.maximum(seen.curvature, last.state.floor)))
     pressure = jnp.max(
         jnp.where(sparsity.penalised & ~support, sparsity.groups.rms(seen.gradient) / errors, 0)
     )
-    hopeless = last.score > best.score + _HOPELESS * jnp.max(price * support)
-    # A step that changed nothing would repeat itself if it failed, or if its tau never settled.
+    hopeless = last.score > search.best.score + _HOPELESS * jnp.max(price * support)
+    # A step that changed nothing would repeat itself if it failed, or fell well short of its level,
+    # as it can where tau and the support chase each other.
     stuck = (
         (search.phase == _PATH)
         & jnp.all(support == active(sparsity, search.start))
-        & ((last.state.status != 0) | (last.state.iterations >= TAU_ROUNDS))
+        & ((last.state.status != 0) | (pressure > search.level / _LEVEL_STEP**0.5))
     )
     on_path = (
         (search.phase <= _PATH)
         & (pressure > _LOWEST_LEVEL)
         & ~hopeless
         & ~stuck
-        & (jnp.sum(support) < limit)
+        & (jnp.sum(support) < settings.max_support(problem))
     )
+    return on_path, jnp.where(on_path, _LEVEL_STEP * pressure, 1)
+
+
+def _plan(problem: Problem, settings: Settings, price: Array, search: _Search) -> _Search:
+    """Chooses the next solve."""
+    sparsity, last, best = problem.sparsity, search.current, search.best
+    support, limit = active(sparsity, last.state), settings.max_support(problem)
+    on_path, level = _next_level(problem, settings, price, search)
 
     current = select((search.phase <= _PATH) & ~on_path, best, last)
     move = propose(sparsity, price, current, search.tried)
@@ -160,7 +170,6 @@ def _plan(problem: Problem, settings: Settings, price: Array, search: _Search) -
         _FINAL,
     )
 
-    level = jnp.where(on_path, _LEVEL_STEP * pressure, 1)
     own = tau_per_error(level * jnp.sqrt(price), False, settings.hyperprior)
     # A path step at most doubles the support, so that no flood passes between two scores.
     room = jnp.minimum(limit, 2 * jnp.sum(support) + 8 * jnp.max(sparsity.groups.size(price)))
@@ -177,6 +186,7 @@ def _plan(problem: Problem, settings: Settings, price: Array, search: _Search) -
         phase=phase,
         start=select(phase == _FINAL, best.state, start),
         aim=select(phase == _FINAL, final, searching),
+        level=level,
         move=move,
         current=current,
         doubt=jnp.where((phase == _FINAL) & blocked, int(Status.SUPPORT_LIMIT), search.doubt),
@@ -218,6 +228,7 @@ def search_support(problem: Problem, settings: Settings) -> Node:
         phase=jnp.array(_EMPTY),
         start=start,
         aim=aim,
+        level=blank.score,
         move=no_move,
         current=blank,
         best=blank,

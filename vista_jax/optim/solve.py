@@ -31,7 +31,7 @@ _VISTA_STEPS = 3
 _MAX_VISTA_TRIALS = 40
 # Tau follows the curvature until it moves by less than this, or for at most this many rounds.
 _TAU_DRIFT = 1e-3
-TAU_ROUNDS = 60
+_TAU_ROUNDS = 60
 
 
 class Solved(NamedTuple):
@@ -124,7 +124,7 @@ def solve(
         (point, tau, last, count, _), best = carry
         curvature = objective.curvature(point, last.curvature)
         wanted = objective.strength(jnp.abs(curvature))
-        drifted = jnp.any(jnp.abs(wanted - tau) > _TAU_DRIFT * tau) & (count < TAU_ROUNDS)
+        drifted = jnp.any(jnp.abs(wanted - tau) > _TAU_DRIFT * tau) & (count < _TAU_ROUNDS)
         tau = jnp.where(drifted, wanted, tau)
         seen, system = survey(objective, point, tau, curvature)
 
