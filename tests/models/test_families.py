@@ -70,6 +70,24 @@ def test_student_t_fits_converge_on_the_signals(dtype):
         assert set(np.flatnonzero(coef)) <= set(support(fit))
 
 
+@slow
+def test_student_t_does_not_collapse_onto_a_few_rows(dtype):
+    """With 40 rows, ten terms and a tiny df could fit eleven exactly. The true scale is 1."""
+    for seed in range(100):
+        X, y, _ = simulate(seed, "student_t")
+        fit = vj.fit(vj.glm(X, y, "student_t", weights=np.arange(250) < 40))
+        assert fit.converged
+        assert fit.params["scale"] > 0.1
+
+
+@slow
+def test_enough_rows_outweigh_the_barrier_on_a_low_df():
+    X, _, coef = simulate(0)
+    noise = np.random.default_rng(0).standard_t(0.4, 250)
+    fit = vj.fit(vj.glm(X, X @ coef + noise, "student_t"))
+    assert fit.params["df"] == pytest.approx(stats.t.fit(noise, 0.4, loc=0, scale=1)[0], rel=0.15)
+
+
 @pytest.mark.parametrize("family", ["normal", "poisson", "zero_inflated_negative_binomial"])
 def test_expected_misfit_matches_many_draws(family):
     rng = np.random.default_rng(0)

@@ -120,6 +120,13 @@ class Problem:
         )
         return products[owner, np.arange(point.size)] / length
 
+    def pilot(self, price: Array) -> Array | None:
+        """Returns a rough, sparse fit from which the search should start again, if there is one.
+
+        `price` is what each coordinate adds to the extended BIC.
+        """
+        return None
+
     def marginals(self, moments: Moments, root: Params) -> dict[str, Marginal]:
         """Returns the posterior of any scalar sites for which the model knows better than a normal.
 

@@ -29,6 +29,11 @@ if TYPE_CHECKING:
 WEAK_PRIOR_SD = 100.0
 # The whole Gram matrix pays for itself, along a path, up to about this many columns.
 _MAX_GRAM_COLUMNS = 2048
+# Where df is below the ratio of the terms to the other rows, Student's likelihood has no maximum:
+# the terms fit as many rows exactly, and the scale collapses. So the log prior falls below this df,
+# by this multiple of the cube of the log distance.
+_LOW_DF = 0.5
+_LOW_DF_BARRIER = 50.0
 
 
 @pytree
@@ -95,6 +100,8 @@ class GLM(Problem):
             # A barrier at the precision of the data keeps a noise-free fit finite.
             log_floor = math.log(jnp.finfo(self.start.dtype).eps) * 2 / 3
             total += self.num_observations * jnp.exp(2 * (log_floor - mean["scale"])) / 2
+        if "df" in mean:
+            total += _LOW_DF_BARRIER * jax.nn.relu(math.log(_LOW_DF) - mean["df"]) ** 3
         return total
 
     def _row_losses(self, predictor: Array, mean: Params, sd: Params | None) -> Array:
