@@ -17,6 +17,7 @@ from examples import numpyro_model
 
 FIRST_SEED = 10_000  # Apart from the seeds that the tests use.
 ROWS = [(family, design) for design in ("working", "correlated") for family in FAMILIES]
+HARDER = (*FAMILIES[1:], "student_t", "zero_inflated_poisson", "zero_inflated_negative_binomial")
 SCORES = ("missed", "nulls kept", "exact support", "coverage", "nuisance coverage", "converged")
 
 
@@ -57,7 +58,7 @@ def random_intercepts(seeds: range) -> None:
 
 
 def main() -> None:
-    parts = ("sbl", "map", "lasso", "horseshoe", "hierarchical")
+    parts = ("sbl", "wide", "map", "lasso", "horseshoe", "hierarchical")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--replicates", type=int, default=200)
@@ -68,6 +69,7 @@ def main() -> None:
     print_machine("scikit-learn")
     plans = {
         "sbl": (automatic, args.replicates, [*ROWS, ("normal", "wide"), ("normal", "null")]),
+        "wide": (automatic, args.replicates, [(family, "wide") for family in HARDER]),
         "map": (functools.partial(automatic, method="map"), args.replicates, ROWS[:5]),
         "lasso": (
             lasso,

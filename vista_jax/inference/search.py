@@ -2,9 +2,10 @@
 
 The search holds the coefficients as points, so that thousands of zeros do not add their variances
 to the noise, while any other latent variables keep their factors. It walks down a path, takes the
-best support, and tries dropping, adding and exchanging terms. It ends with a solve of the paper's
-objective at a tau that holds the rest at zero. All of this is one loop around one call of the
-solver, because each further call would be compiled again.
+best support, and tries dropping, adding and exchanging terms. If the problem offers a pilot fit, it
+tries those moves from there too. It ends with a solve of the paper's objective at a tau that holds
+the rest at zero. All of this is one loop around one call of the solver, because each further call
+would be compiled again.
 """
 
 from __future__ import annotations
@@ -40,7 +41,7 @@ from vista_jax.inference.solver import (
 from vista_jax.models.problem import Problem
 from vista_jax.optim.status import Status
 
-_EMPTY, _PATH, _MOVES, _EXCHANGE, _FINAL, _DONE = range(6)
+_EMPTY, _PATH, _MOVES, _EXCHANGE, _PILOT, _FINAL, _DONE = range(7)
 
 # A residual of this many standard errors changes the extended BIC by far less than one.
 _SEARCH_TOLERANCE = 0.01
@@ -59,7 +60,10 @@ _IMPROVEMENT = 1e-2
 
 
 class _Search(NamedTuple):
-    """The next solve (`phase`, `start`, `aim`, `level`, `move`), and what is known so far."""
+    """The next solve (`phase`, `start`, `aim`, `level`, `move`), and what is known so far.
+
+    `pilot` holds the locations of a second start, or zeros once there is none left to try.
+    """
 
     phase: Array
     start: State
@@ -70,6 +74,7 @@ class _Search(NamedTuple):
     best: Node
     tried: Array
     exchanges: Array
+    pilot: Array
     misses: Array
     doubt: Array
     steps: Array
@@ -94,8 +99,9 @@ def _learn(search: _Search, node: Node) -> _Search:
     """Updates the best and current supports, and the record of moves, with a new solution."""
     move, status = search.move, node.state.status
     moving, exchanging = search.phase == _MOVES, search.phase == _EXCHANGE
+    piloting = search.phase == _PILOT
     improved = (search.phase == _EMPTY) | (node.score < search.best.score - _IMPROVEMENT)
-    on_trial = (move.adds | exchanging) & jnp.isfinite(node.score)
+    on_trial = (move.adds | exchanging | piloting) & jnp.isfinite(node.score)
     kept = (search.phase <= _PATH) | (node.score < search.current.score) | on_trial
     # After a drop, the terms that remain deserve another look. After an add, the candidates do.
     held = node.state.point.location != 0
@@ -108,6 +114,7 @@ def _learn(search: _Search, node: Node) -> _Search:
         best=select(improved, node, search.best),
         tried=((moving | exchanging) & move.members) | (moving & tried & ~improved),
         exchanges=jnp.where(improved, 0, search.exchanges + exchanging),
+        pilot=jnp.where(piloting, 0, search.pilot),
         misses=jnp.where(improved, 0, misses),
         doubt=jnp.where(improved, 0, jnp.where(failed, status, search.doubt)),
     )
@@ -164,18 +171,23 @@ def _plan(problem: Problem, settings: Settings, price: Array, search: _Search) -
         spent, lambda: exchange(sparsity, price, best, search.exchanges), lambda: move
     )
     current = select(spent, best, current)
+    restart = best.state.moved_to(search.pilot)
+    piloted = active(sparsity, restart)
+    untried = piloted.any() & jnp.any(piloted != active(sparsity, best.state))
+    restarts = untried & ~blocked & (jnp.sum(piloted) <= limit)
     phase = jnp.select(
-        [~alive, on_path, moving, spent & move.members.any()],
-        [_FINAL, _PATH, _MOVES, _EXCHANGE],
+        [~alive, on_path, moving, spent & move.members.any(), restarts],
+        [_FINAL, _PATH, _MOVES, _EXCHANGE, _PILOT],
         _FINAL,
     )
 
     own = tau_per_error(level * jnp.sqrt(price), False, settings.hyperprior)
     # A path step at most doubles the support, so that no flood passes between two scores.
     room = jnp.minimum(limit, 2 * jnp.sum(support) + 8 * jnp.max(sparsity.groups.size(price)))
+    wanted = jnp.where(phase == _PILOT, piloted, active(sparsity, current.state) ^ move.members)
     searching = search.aim._replace(
         own=own,
-        allowed=on_path | (active(sparsity, current.state) ^ move.members),
+        allowed=on_path | wanted,
         max_support=jnp.where(on_path, room, limit).astype(jnp.int32),
     )
     final = Aim.of(problem, settings, tau=_final_tau(problem, settings, best.state))
@@ -184,7 +196,7 @@ def _plan(problem: Problem, settings: Settings, price: Array, search: _Search) -
     start = select(on_path, last.state, current.state.moved_to(moved))
     return search._replace(
         phase=phase,
-        start=select(phase == _FINAL, best.state, start),
+        start=select(phase == _FINAL, best.state, select(phase == _PILOT, restart, start)),
         aim=select(phase == _FINAL, final, searching),
         level=level,
         move=move,
@@ -234,6 +246,7 @@ def search_support(problem: Problem, settings: Settings) -> Node:
         best=blank,
         tried=aim.allowed,
         exchanges=count,
+        pilot=problem.pilot(price),
         misses=count,
         doubt=count,
         steps=count,

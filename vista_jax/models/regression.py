@@ -15,10 +15,11 @@ from numpyro.distributions.transforms import ZeroSumTransform
 from vista_jax.models.design import Dense, Focused, Sparse
 from vista_jax.models.families import FAMILIES, Family
 from vista_jax.models.nuisance import Rows, count_marginals
+from vista_jax.models.pilot import forward_selection, tamed
 from vista_jax.models.prediction import GLMPredictor
 from vista_jax.models.problem import MAX_CLASS_LOSS, Marginal, Moments, Problem, Sparsity
 from vista_jax.models.separation import Selection, separation_alone, separation_together
-from vista_jax.models.sites import Params, Readout, flatten, pytree
+from vista_jax.models.sites import Params, Readout, flatten, pytree, unflatten
 from vista_jax.penalty.divergence import normal_cross_entropy
 
 if TYPE_CHECKING:
@@ -143,6 +144,21 @@ class GLM(Problem):
         slopes = jax.grad(lambda at: jnp.sum(self._row_losses(at, mean, sd)))
         rows = jax.jvp(slopes, (predictor,), (jnp.ones_like(predictor),))[1]
         return self._assemble_curvature(self.design.square_sums(rows), jnp.sum(rows))
+
+    def pilot(self, price: Array) -> Array:
+        if self.classifies:
+            return super().pilot(price)
+        start = unflatten(self.sites, self.start)
+        y, precision = tamed(self.y, self.offset, self.family)
+        line = forward_selection(
+            self.design,
+            y,
+            self.weights * precision,
+            price[: self.num_screenable],
+            self.num_observations,
+            intercept="intercept" in start,
+        )
+        return flatten(self.sites, start | line._replace(scale=jnp.log(line.scale))._asdict())
 
     def _rows(self, mean: Params, sd: Params) -> Rows:
         """Returns the rows given the selection. The zeros' variances would pass for dispersion."""
@@ -280,6 +296,10 @@ class NormalGLM(GLM):
         return self._assemble_curvature(
             self._square_sums() * precision, self.num_observations * precision
         )
+
+    def pilot(self, price: Array) -> Array:
+        """Offers none, since the search is already one by least squares."""
+        return Problem.pilot(self, price)
 
     def _gram(self, block: Dense) -> Array:
         columns = block.columns * jnp.sqrt(self.weights)

@@ -1,0 +1,63 @@
+"""The second start of the search."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
+
+import vista_jax as vj
+from benchmarks.designs import simulate
+from benchmarks.scoring import automatic, score
+from tests.helpers import slow
+from vista_jax.models.pilot import forward_selection
+
+PRICE = 12.0
+select = jax.jit(forward_selection, static_argnames="intercept")
+
+
+def stepwise(X, y, intercept):
+    """Refits every candidate at each of 12 steps, and returns the step of least extended BIC."""
+
+    def refit(chosen):
+        block = np.column_stack([np.full(len(y), float(intercept)), X[:, chosen]])
+        values, coef = np.linalg.lstsq(block, y)[0], np.zeros(X.shape[1])
+        coef[chosen], spread = values[1:], np.sqrt(np.mean((y - block @ values) ** 2))
+        paid = PRICE * len(chosen) * len(y) / (len(y) - len(chosen))
+        return 2 * len(y) * np.log(spread) + paid, (coef, values[0], spread)
+
+    order = []
+    for _ in range(12):
+        order.append(min(set(range(X.shape[1])) - set(order), key=lambda j: refit([*order, j])[0]))
+    return min((refit(order[:size]) for size in range(13)), key=lambda step: step[0])[1]
+
+
+@pytest.mark.parametrize(
+    ("intercept", "form"), [(True, np.asarray), (False, scipy.sparse.csr_array)]
+)
+@pytest.mark.parametrize("design", ["correlated", "null"])
+def test_it_is_stepwise_least_squares_on_the_repeated_rows(design, intercept, form, dtype):
+    X, y, _ = simulate(1, design=design)
+    X[:, -1], weights = 0, np.arange(250) % 3
+    matrix = vj.glm(form(X), y, intercept=intercept).design
+    columns = np.column_stack([matrix.column(j) for j in range(50)]).astype(float)
+    y, price = (y + 1).astype(dtype), np.full(50, PRICE, dtype)
+    line = select(matrix, y, weights.astype(dtype), price, dtype.type(weights.sum()), intercept)
+    wanted = stepwise(np.repeat(columns, weights, axis=0), np.repeat(y, weights), intercept)
+    for ours, theirs in zip(line, wanted, strict=True):
+        assert_allclose(ours, theirs, atol=1e-3 if dtype == np.float32 else 1e-9)
+
+
+def test_an_exact_fit_takes_one_of_two_duplicates_and_nothing_else(dtype):
+    X = simulate(0).X[:, [0, *range(49)]]
+    matrix = vj.glm(X, X[:, 0]).design
+    y, ones = 2 * matrix.column(0), np.ones(250, dtype)
+    line = select(matrix, y, ones, np.full(50, PRICE, dtype), dtype.type(250), True)
+    assert np.count_nonzero(line.coef) == 1
+    assert_allclose(line.coef[:2].sum(), 2, rtol=1e-5)
+
+
+@slow
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+def test_large_counts_do_not_lead_a_wide_search_astray(family):
+    assert score(automatic, family, "wide", range(30))["exact support"] >= 0.85
