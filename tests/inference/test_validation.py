@@ -17,6 +17,12 @@ from vista_jax.inference import levels
 X, Y, COEF = simulate(0)
 
 
+def square_table(seed):
+    rng = np.random.default_rng(seed)
+    columns = rng.normal(size=(1000, 1000))
+    return columns, columns[:, :3] @ [1, -1, 1] + rng.normal(size=1000)
+
+
 def test_it_predicts_and_survives_a_rare_indicator():
     rng = np.random.default_rng(0)
     columns, coef = (
@@ -259,9 +265,7 @@ def test_a_separated_fold_does_not_empty_a_numpyro_classifier(kind):
 @pytest.mark.parametrize("hyperprior", [None, dist.Gamma(2.0, 2.0)], ids=["default", "given"])
 def test_many_zeros_do_not_inflate_the_noise_scale(hyperprior, dtype):
     for seed in range(3):
-        rng = np.random.default_rng(seed)
-        columns = rng.normal(size=(1000, 1000))
-        y = columns[:, :3] @ [1, -1, 1] + rng.normal(size=1000)
+        columns, y = square_table(seed)
         fit = vj.fit(vj.glm(columns, y), select="cv", hyperprior=hyperprior)
         assert fit.converged
         assert support(fit) == [0, 1, 2]
@@ -272,9 +276,7 @@ def test_many_zeros_do_not_inflate_the_noise_scale(hyperprior, dtype):
 @slow
 def test_sparing_the_scale_does_not_let_a_tight_hyperprior_shrink_the_terms():
     """This penalty is nearly the lasso's. The tau that spares the scale would halve each term."""
-    rng = np.random.default_rng(0)
-    columns = rng.normal(size=(1000, 1000))
-    y = columns[:, :3] @ [1, -1, 1] + rng.normal(size=1000)
+    columns, y = square_table(0)
     fit = vj.fit(vj.glm(columns, y), select="cv", hyperprior=dist.Gamma(1000.0, 1000.0))
     assert fit.converged
     assert_allclose(fit.params["coef"][:3], refit(columns, y, [0, 1, 2]).params[1:], rtol=0.2)

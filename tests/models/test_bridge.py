@@ -100,7 +100,7 @@ def test_the_reusable_priors_in_a_model_of_ones_own():
 
 @slow
 def test_a_flat_direction_does_not_carry_a_model_into_rounding_error(dtype):
-    """At a huge concentration NumPyro's density is noise. The `glm`'s form is not."""
+    """At a huge concentration NumPyro's density is noise. The reference is a Poisson fit."""
 
     def model(X, y):
         coef = numpyro.sample("coef", dist.Laplace().expand([X.shape[1]]))

@@ -61,3 +61,13 @@ def test_an_exact_fit_takes_one_of_two_duplicates_and_nothing_else(dtype):
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
 def test_large_counts_do_not_lead_a_wide_search_astray(family):
     assert score(automatic, family, "wide", range(30))["exact support"] >= 0.85
+
+
+@slow
+def test_nor_do_they_lead_cross_validation_astray():
+    missed = []
+    for seed in range(6):
+        X, y, coef = simulate(seed, "poisson", "wide")
+        fit = vj.fit(vj.glm(X, y, "poisson"), select="cv")
+        missed.append(fit.params["coef"][coef != 0] == 0)
+    assert np.mean(missed) < 0.2

@@ -80,7 +80,8 @@ class _Scores(NamedTuple):
 class _Walk(NamedTuple):
     """The next solve (`phase`, `start`, `aim`), the growing support, and the best step so far.
 
-    `baseline` is the loss of each row under the whole data's empty model.
+    `baseline` is the loss of each row under the whole data's empty model. `piloted` flags the terms
+    of the fold's own pilot fit, which are added first.
     """
 
     phase: Array
@@ -88,6 +89,7 @@ class _Walk(NamedTuple):
     aim: Aim
     grown: Node
     tried: Array
+    piloted: Array
     best: Node
     scores: _Scores
     baseline: Array
@@ -173,9 +175,11 @@ def _plan(training: Problem, settings: Settings, price: Array, growing: Aim, wal
     support = active(sparsity, grown.state)
     room = settings.max_support(training) - jnp.sum(support)
     open_ = sparsity.penalised & ~support & ~walk.tried & (sparsity.groups.size(price) <= room)
+    open_ &= walk.piloted | ~jnp.any(open_ & walk.piloted)
     count = 1 + _of_whole(jnp.sum(support, dtype=jnp.int32)) // _STRIDE
     move = strongest(sparsity, price, grown, open_, jnp.minimum(count, room))
-    going = _of_whole(move.members.any() & jnp.isfinite(grown.state.survey.value)) > 0
+    possible = _of_whole(move.members.any() & jnp.isfinite(grown.state.survey.value)) > 0
+    going = possible & (scores.misses < _PATIENCE)
 
     def grow() -> _Walk:
         return walk._replace(
@@ -186,7 +190,6 @@ def _plan(training: Problem, settings: Settings, price: Array, growing: Aim, wal
             scores=scores._replace(misses=scores.misses + count),
         )
 
-    going &= scores.misses < _PATIENCE
     return jax.lax.cond(going, grow, lambda: _plan_last(training, settings, walk))
 
 
@@ -267,6 +270,7 @@ def _walk(problem: Problem, settings: Settings, held: Array) -> tuple[State, Inf
         aim=growing,
         grown=blank,
         tried=jnp.zeros_like(problem.sparsity.penalised),
+        piloted=problem.sparsity.groups.any(training.pilot(prices(training, settings)) != 0),
         best=blank,
         scores=_Scores(blank.score, blank.score, count),
         baseline=jnp.zeros(held.shape, problem.start.dtype),
