@@ -62,7 +62,7 @@ _IMPROVEMENT = 1e-2
 class _Search(NamedTuple):
     """The next solve (`phase`, `start`, `aim`, `level`, `move`), and what is known so far.
 
-    `pilot` holds the locations of a second start, or zeros once there is none left to try.
+    `pilot` holds the locations of a second start, if the problem has one, and zeros once tried.
     """
 
     phase: Array
@@ -74,7 +74,7 @@ class _Search(NamedTuple):
     best: Node
     tried: Array
     exchanges: Array
-    pilot: Array
+    pilot: Array | None
     misses: Array
     doubt: Array
     steps: Array
@@ -99,9 +99,8 @@ def _learn(search: _Search, node: Node) -> _Search:
     """Updates the best and current supports, and the record of moves, with a new solution."""
     move, status = search.move, node.state.status
     moving, exchanging = search.phase == _MOVES, search.phase == _EXCHANGE
-    piloting = search.phase == _PILOT
     improved = (search.phase == _EMPTY) | (node.score < search.best.score - _IMPROVEMENT)
-    on_trial = (move.adds | exchanging | piloting) & jnp.isfinite(node.score)
+    on_trial = (move.adds | exchanging | (search.phase == _PILOT)) & jnp.isfinite(node.score)
     kept = (search.phase <= _PATH) | (node.score < search.current.score) | on_trial
     # After a drop, the terms that remain deserve another look. After an add, the candidates do.
     held = node.state.point.location != 0
@@ -114,7 +113,6 @@ def _learn(search: _Search, node: Node) -> _Search:
         best=select(improved, node, search.best),
         tried=((moving | exchanging) & move.members) | (moving & tried & ~improved),
         exchanges=jnp.where(improved, 0, search.exchanges + exchanging),
-        pilot=jnp.where(piloting, 0, search.pilot),
         misses=jnp.where(improved, 0, misses),
         doubt=jnp.where(improved, 0, jnp.where(failed, status, search.doubt)),
     )
@@ -171,38 +169,46 @@ def _plan(problem: Problem, settings: Settings, price: Array, search: _Search) -
         spent, lambda: exchange(sparsity, price, best, search.exchanges), lambda: move
     )
     current = select(spent, best, current)
-    restart = best.state.moved_to(search.pilot)
-    piloted = active(sparsity, restart)
-    untried = piloted.any() & jnp.any(piloted != active(sparsity, best.state))
-    restarts = untried & ~blocked & (jnp.sum(piloted) <= limit)
     phase = jnp.select(
-        [~alive, on_path, moving, spent & move.members.any(), restarts],
-        [_FINAL, _PATH, _MOVES, _EXCHANGE, _PILOT],
+        [~alive, on_path, moving, spent & move.members.any()],
+        [_FINAL, _PATH, _MOVES, _EXCHANGE],
         _FINAL,
     )
 
     own = tau_per_error(level * jnp.sqrt(price), False, settings.hyperprior)
     # A path step at most doubles the support, so that no flood passes between two scores.
     room = jnp.minimum(limit, 2 * jnp.sum(support) + 8 * jnp.max(sparsity.groups.size(price)))
-    wanted = jnp.where(phase == _PILOT, piloted, active(sparsity, current.state) ^ move.members)
     searching = search.aim._replace(
         own=own,
-        allowed=on_path | wanted,
+        allowed=on_path | (active(sparsity, current.state) ^ move.members),
         max_support=jnp.where(on_path, room, limit).astype(jnp.int32),
     )
     final = Aim.of(problem, settings, tau=_final_tau(problem, settings, best.state))
     taken = move._replace(members=move.members & ((phase == _MOVES) | (phase == _EXCHANGE)))
     moved = safe_start(problem, settings, current, taken)
     start = select(on_path, last.state, current.state.moved_to(moved))
-    return search._replace(
+    planned = search._replace(
         phase=phase,
-        start=select(phase == _FINAL, best.state, select(phase == _PILOT, restart, start)),
+        start=select(phase == _FINAL, best.state, start),
         aim=select(phase == _FINAL, final, searching),
         level=level,
         move=move,
         current=current,
         doubt=jnp.where((phase == _FINAL) & blocked, int(Status.SUPPORT_LIMIT), search.doubt),
     )
+    if search.pilot is None:
+        return planned
+
+    restart = best.state.moved_to(search.pilot)
+    piloted = active(sparsity, restart)
+    novel = jnp.any(piloted & ~active(sparsity, best.state)) & (jnp.sum(piloted) <= limit)
+    restarted = planned._replace(
+        phase=jnp.full_like(phase, _PILOT),
+        start=restart,
+        aim=searching._replace(allowed=piloted),
+        pilot=jnp.zeros_like(search.pilot),
+    )
+    return select((phase == _FINAL) & alive & ~blocked & novel, restarted, planned)
 
 
 def search_support(problem: Problem, settings: Settings) -> Node:

@@ -81,7 +81,7 @@ class _Walk(NamedTuple):
     """The next solve (`phase`, `start`, `aim`), the growing support, and the best step so far.
 
     `baseline` is the loss of each row under the whole data's empty model. `piloted` flags the terms
-    of the fold's own pilot fit, which are added first.
+    of the fold's own pilot fit, if it has one, which are added first.
     """
 
     phase: Array
@@ -89,7 +89,7 @@ class _Walk(NamedTuple):
     aim: Aim
     grown: Node
     tried: Array
-    piloted: Array
+    piloted: Array | None
     best: Node
     scores: _Scores
     baseline: Array
@@ -175,7 +175,8 @@ def _plan(training: Problem, settings: Settings, price: Array, growing: Aim, wal
     support = active(sparsity, grown.state)
     room = settings.max_support(training) - jnp.sum(support)
     open_ = sparsity.penalised & ~support & ~walk.tried & (sparsity.groups.size(price) <= room)
-    open_ &= walk.piloted | ~jnp.any(open_ & walk.piloted)
+    if walk.piloted is not None:
+        open_ &= walk.piloted | ~jnp.any(open_ & walk.piloted)
     count = 1 + _of_whole(jnp.sum(support, dtype=jnp.int32)) // _STRIDE
     move = strongest(sparsity, price, grown, open_, jnp.minimum(count, room))
     possible = _of_whole(move.members.any() & jnp.isfinite(grown.state.survey.value)) > 0
@@ -264,13 +265,14 @@ def _walk(problem: Problem, settings: Settings, held: Array) -> tuple[State, Inf
 
     start, count = first_state(training, settings), jnp.array(0, jnp.int32)
     blank = Node(start, blank_information(training, settings), start.tau * jnp.inf)
+    pilot = training.pilot(prices(training, settings))
     first = _Walk(
         phase=jnp.array(_GROW),
         start=start,
         aim=growing,
         grown=blank,
         tried=jnp.zeros_like(problem.sparsity.penalised),
-        piloted=problem.sparsity.groups.any(training.pilot(prices(training, settings)) != 0),
+        piloted=None if pilot is None else problem.sparsity.groups.any(pilot != 0),
         best=blank,
         scores=_Scores(blank.score, blank.score, count),
         baseline=jnp.zeros(held.shape, problem.start.dtype),

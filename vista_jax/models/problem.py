@@ -120,12 +120,12 @@ class Problem:
         )
         return products[owner, np.arange(point.size)] / length
 
-    def pilot(self, price: Array) -> Array:
-        """Returns a rough, sparse fit from which the search should start again, or zeros for none.
+    def pilot(self, price: Array) -> Array | None:
+        """Returns a rough, sparse fit that selection should try as well, if the model has one.
 
         `price` is what each coordinate adds to the extended BIC.
         """
-        return jnp.zeros_like(self.start)
+        return None
 
     def marginals(self, moments: Moments, root: Params) -> dict[str, Marginal]:
         """Returns the posterior of any scalar sites for which the model knows better than a normal.

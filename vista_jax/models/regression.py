@@ -145,9 +145,9 @@ class GLM(Problem):
         rows = jax.jvp(slopes, (predictor,), (jnp.ones_like(predictor),))[1]
         return self._assemble_curvature(self.design.square_sums(rows), jnp.sum(rows))
 
-    def pilot(self, price: Array) -> Array:
+    def pilot(self, price: Array) -> Array | None:
         if self.classifies:
-            return super().pilot(price)
+            return None
         start = unflatten(self.sites, self.start)
         y, precision = tamed(self.y, self.offset, self.family)
         line = forward_selection(
@@ -297,9 +297,8 @@ class NormalGLM(GLM):
             self._square_sums() * precision, self.num_observations * precision
         )
 
-    def pilot(self, price: Array) -> Array:
+    def pilot(self, price: Array) -> None:
         """Offers none, since the search is already one by least squares."""
-        return Problem.pilot(self, price)
 
     def _gram(self, block: Dense) -> Array:
         columns = block.columns * jnp.sqrt(self.weights)
