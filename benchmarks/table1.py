@@ -58,7 +58,7 @@ def random_intercepts(seeds: range) -> None:
 
 
 def main() -> None:
-    parts = ("sbl", "wide", "map", "lasso", "horseshoe", "hierarchical")
+    parts = ("sbl", "harder", "map", "lasso", "horseshoe", "hierarchical")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--replicates", type=int, default=200)
@@ -69,7 +69,7 @@ def main() -> None:
     print_machine("scikit-learn")
     plans = {
         "sbl": (automatic, args.replicates, [*ROWS, ("normal", "wide"), ("normal", "null")]),
-        "wide": (automatic, args.replicates, [(family, "wide") for family in HARDER]),
+        "harder": (automatic, args.replicates, [(family, "wide") for family in HARDER]),
         "map": (functools.partial(automatic, method="map"), args.replicates, ROWS[:5]),
         "lasso": (
             lasso,
