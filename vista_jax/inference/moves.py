@@ -13,7 +13,7 @@ from vista_jax.inference.levels import holding_tau, root_curvature, tau_per_erro
 from vista_jax.inference.objective import Misfit
 from vista_jax.inference.settings import Settings, sample_size
 from vista_jax.inference.solver import State, active, focused
-from vista_jax.models.problem import Problem, Sparsity
+from vista_jax.models.problem import ROUNDING_POWER, Problem, Sparsity
 
 # Below a squared score of 4 the penalty has no nonzero stationary point, so a term cannot be held.
 _HOLDABLE = 4.5
@@ -21,10 +21,7 @@ _HOLDABLE = 4.5
 _DROP_MARGIN = 1.5
 # A new term starts at most this many standard errors out: past the barrier, short of overflow.
 _LONGEST_ENTRY = 10.0
-# The share of a candidate's curvature that the support leaves unexplained is rounding if it is
-# below this power of the dtype's epsilon: 7e-5 in float32, and 4e-10 in float64.
-_ROUNDING_POWER = 0.6
-# Such a candidate is a duplicate. It is given this share, which keeps its score near zero.
+# A duplicate is given this share of its curvature as unexplained, which keeps its score near zero.
 _DUPLICATE_NOVELTY = 1e-4
 _SHORTEST_MOVE = 1e-4
 # A support is kept at a tau that exceeds the least that holds its zeros by this factor.
@@ -155,7 +152,7 @@ def _given_support(node: Node) -> tuple[Array, Array]:
     explained = jnp.zeros_like(seen.curvature)
     explained = explained.at[known.columns].set(jnp.sum(known.coupling**2, axis=0))
     novelty = seen.curvature - explained
-    rounding = jnp.finfo(novelty.dtype).eps ** _ROUNDING_POWER * seen.curvature
+    rounding = jnp.finfo(novelty.dtype).eps ** ROUNDING_POWER * seen.curvature
     novelty = jnp.where(novelty > rounding, novelty, _DUPLICATE_NOVELTY * seen.curvature)
     # The free coordinates' gradients balance the penalty and are not zero, so they count too.
     whitened = known.root.T @ known.at_free(seen.gradient)

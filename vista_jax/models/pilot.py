@@ -16,6 +16,7 @@ from jax.scipy.linalg import solve_triangular
 
 from vista_jax.models.design import Dense, Sparse
 from vista_jax.models.families import ZERO_PROB, Family
+from vista_jax.models.problem import ROUNDING_POWER
 
 _MOST_TERMS = 32  # The search adds any others.
 # Until most of several strong terms are in, none pays its price. So this many are tried unpaid.
@@ -26,8 +27,6 @@ _CLIP = 3.0
 _DISPERSION = 0.4
 # Where a zero may be an excess one, which says nothing of the predictor, it has this weight.
 _DOUBTFUL_ZERO = 0.3
-# What is left of a sum of squares is rounding below this power of the dtype's epsilon.
-_ROUNDING_POWER = 0.6
 
 
 class Line(NamedTuple):
@@ -74,7 +73,7 @@ def forward_selection(
         intercept: Whether to fit one.
     """
     size, slots = price.size, min(_MOST_TERMS, price.size)
-    share, rounding = weights / jnp.sum(weights), jnp.finfo(y.dtype).eps ** _ROUNDING_POWER
+    share, rounding = weights / jnp.sum(weights), jnp.finfo(y.dtype).eps ** ROUNDING_POWER
     transposed = jax.linear_transpose(design.dot, price)
     level, centres = intercept * (share @ y), intercept * transposed(share)[0]
 

@@ -21,6 +21,10 @@ _MAX_PROBES = 128
 # A fold whose classes separate is certain of every row. So that one wrong row does not outweigh
 # all the rest, `prediction_loss` counts no class as dearer than this.
 MAX_CLASS_LOSS = -math.log(1e-5)
+# The share of a candidate's curvature that the support leaves unexplained is rounding if it is
+# below this power of the dtype's epsilon: 7e-5 in float32, and 4e-10 in float64.
+# Such a candidate is a duplicate.
+ROUNDING_POWER = 0.6
 
 
 @pytree
