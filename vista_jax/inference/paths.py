@@ -12,9 +12,9 @@ from jax.scipy.special import ndtri
 
 from vista_jax.inference.information import Information
 from vista_jax.inference.levels import holding_tau, quiet_level, root_curvature, tau_per_error
-from vista_jax.inference.moves import scores_if_dropped
+from vista_jax.inference.moves import Node, prices, scores_if_dropped
 from vista_jax.inference.search import search_support
-from vista_jax.inference.settings import Settings, sample_size
+from vista_jax.inference.settings import Settings, has_few_rows, sample_size
 from vista_jax.inference.solver import (
     Aim,
     State,
@@ -24,7 +24,7 @@ from vista_jax.inference.solver import (
     select,
     solve_at,
 )
-from vista_jax.models.problem import Problem
+from vista_jax.models.problem import Problem, Sparsity
 from vista_jax.optim.status import Status
 
 Record = Callable[[State, Information], Any]
@@ -57,6 +57,14 @@ class _Point(NamedTuple):
     def first(cls, problem: Problem, settings: Settings, state: State) -> _Point:
         state = state._replace(status=jnp.zeros_like(state.status))
         return cls(state, blank_information(problem, settings), state, jnp.array(False))
+
+
+class _Descent(NamedTuple):
+    """The last point of a self-calibrating path, its top level, and whether it met its guide."""
+
+    last: _Point
+    top: Array
+    joined: Array
 
 
 def _next_point(
@@ -92,12 +100,44 @@ def _next_point(
     return jax.lax.while_loop(lambda carry: carry[0] > 0, solve, first)[1]
 
 
+def _highest_levels(sparsity: Sparsity, scores: Array, curvature: Array) -> Array:
+    """Returns the highest level at which each zero with these scores would enter."""
+    tau = holding_tau(sparsity, scores, curvature, False, None)
+    return tau / root_curvature(sparsity, curvature)
+
+
+def _needs_guide(problem: Problem, settings: Settings) -> bool:
+    """Whether a descent can go astray where the search would not. A guide doubles the compiling."""
+    if problem.poisson_counts is not None:
+        return True
+    return problem.pilot(prices(problem, settings)) is not None and has_few_rows(problem)
+
+
+def _rejoin(
+    problem: Problem, settings: Settings, guide: Node, last: _Point, level: Array
+) -> tuple[_Point, Array]:
+    """Returns the start for a level, and whether the path is due to hold the terms of the `guide`.
+
+    It is due once it has as many terms, at a level that would admit each of them given the others.
+    At the latest, it is due where a term pays its price. If it then lacks any, it starts from them.
+    """
+    sparsity, solution = problem.sparsity, guide.state
+    wanted, support = active(sparsity, solution), active(sparsity, last.state)
+    entry = _highest_levels(sparsity, scores_if_dropped(sparsity, guide), solution.survey.curvature)
+    due = (jnp.sum(support) >= jnp.sum(wanted)) & jnp.all(~wanted | (level <= entry))
+    due |= jnp.all(~wanted | (level**2 <= prices(problem, settings)))
+    usable = jnp.isfinite(solution.survey.value) & ~_stops(last.state.status)
+    guided = _Point.first(problem, settings, solution._replace(floor=last.state.floor))
+    return select(due & usable & jnp.any(wanted & ~support), guided, last), due
+
+
 def calibrated_path(
     problem: Problem, settings: Settings, num: int, record: Record
 ) -> tuple[Array, Any]:
     """Solves `num` levels, from the empty model down, with tau following the curvature.
 
-    It returns the levels, and the record of each.
+    It returns the levels, and the record of each. If the problem's first scores can mislead, the
+    automatic fit is a guide that the path rejoins, at most once.
     """
     sparsity, hyperprior, dtype = problem.sparsity, settings.hyperprior, problem.start.dtype
     candidates = jnp.maximum(jnp.sum(sparsity.penalised), 1).astype(dtype)
@@ -106,12 +146,17 @@ def calibrated_path(
         settings.max_support(problem) < candidates, jnp.fmax(_LOWEST_LEVEL, crowded), _LOWEST_LEVEL
     )
     quiet = quiet_level(sample_size(problem), candidates).astype(dtype)
+    guide = search_support(problem, settings) if _needs_guide(problem, settings) else None
 
-    def step(carry: tuple[_Point, Array], index: Array) -> tuple[tuple[_Point, Array], Any]:
+    def step(carry: _Descent, index: Array) -> tuple[_Descent, Any]:
         """Index -1 solves the empty model, whose scores set the top of the grid."""
-        last, top = carry
-        state, probing = last.state, index < 0
+        (last, top, joined), probing = carry, index < 0
         level = top * (bottom / top) ** (jnp.maximum(index, 0).astype(dtype) / max(num - 1, 1))
+        if guide is not None:
+            start, due = _rejoin(problem, settings, guide, last, level)
+            due &= ~joined & (index > 0)
+            last, joined = select(due, start, last), joined | due
+        state = last.state
         # Where the zeros' variances would swamp the noise, terms enter as points at this level, and
         # the factors are then fitted at a higher one.
         lifted = (level < quiet) & settings.variational
@@ -139,14 +184,14 @@ def calibrated_path(
         point = _next_point(problem, settings, last, aim, entry, lifted & (index > 0))
 
         state, seen = point.state, point.state.survey
-        highest = jnp.max(holding_tau(sparsity, seen.gradient, seen.curvature, False, None))
-        highest = jnp.fmax(
-            _TOP_MARGIN * highest / root_curvature(sparsity, seen.curvature), 2 * bottom
-        )
+        highest = jnp.max(_highest_levels(sparsity, seen.gradient, seen.curvature))
+        highest = jnp.fmax(_TOP_MARGIN * highest, 2 * bottom)
         point = point._replace(state=select(probing, state.with_floor(), state))
-        return (point, jnp.where(probing, highest, top)), (level, record(state, point.known))
+        descent = _Descent(point, jnp.where(probing, highest, top), joined)
+        return descent, (level, record(state, point.known))
 
-    first = (_Point.first(problem, settings, first_state(problem, settings)), 2 * bottom)
+    empty = _Point.first(problem, settings, first_state(problem, settings))
+    first = _Descent(empty, 2 * bottom, jnp.array(False))
     return jax.tree.map(lambda leaf: leaf[1:], jax.lax.scan(step, first, jnp.arange(-1, num))[1])
 
 

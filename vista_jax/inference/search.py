@@ -2,10 +2,10 @@
 
 The search holds the coefficients as points, so that thousands of zeros do not add their variances
 to the noise, while any other latent variables keep their factors. It walks down a path, takes the
-best support, and tries dropping, adding and exchanging terms. If the problem offers a pilot fit, it
-tries those moves from there too. It ends with a solve of the paper's objective at a tau that holds
-the rest at zero. All of this is one loop around one call of the solver, because each further call
-would be compiled again.
+best support, and tries dropping, adding and exchanging terms. Poisson rows are searched first with
+the large counts damped. If the problem offers a pilot fit, the moves are tried from there too. It
+ends with a solve of the paper's objective at a tau that holds the rest at zero. All of this is one
+loop around one call of the solver, because each further call would be compiled again.
 """
 
 from __future__ import annotations
@@ -41,7 +41,7 @@ from vista_jax.inference.solver import (
 from vista_jax.models.problem import Problem
 from vista_jax.optim.status import Status
 
-_EMPTY, _PATH, _MOVES, _EXCHANGE, _PILOT, _FINAL, _DONE = range(7)
+_EMPTY, _UNDAMPED, _PATH, _MOVES, _EXCHANGE, _PILOT, _FINAL, _DONE = range(8)
 
 # A residual of this many standard errors changes the extended BIC by far less than one.
 _SEARCH_TOLERANCE = 0.01
@@ -57,12 +57,15 @@ _PATIENCE = 3
 # Exchanges tried on the best support once drops and adds are spent. Promising moves follow each.
 _EXCHANGES = 3
 _IMPROVEMENT = 1e-2
+# Damping costs a few solves, so it is skipped unless some row would keep less than this share.
+_MILD_DAMPING = 0.25
 
 
 class _Search(NamedTuple):
     """The next solve (`phase`, `start`, `aim`, `level`, `move`), and what is known so far.
 
     `pilot` holds the locations of a second start, if the problem has one, and zeros once tried.
+    `damped` says whether the rows still have their damped weights, if the problem has any.
     """
 
     phase: Array
@@ -75,10 +78,26 @@ class _Search(NamedTuple):
     tried: Array
     exchanges: Array
     pilot: Array | None
+    damped: Array | None
     misses: Array
     doubt: Array
     steps: Array
     iterations: Array
+
+
+def _damped_weights(problem: Problem) -> Array | None:
+    """Returns weights of the same sum, under which no Poisson count far outweighs a typical one.
+
+    A row informs in proportion to its count. While real terms are missing, a few large counts
+    therefore decide every score, and among many columns some false ones fit those few better.
+    """
+    counts = problem.poisson_counts
+    if counts is None:
+        return None
+    weights = problem.row_weights
+    typical = jnp.exp(jnp.average(jnp.log1p(counts), weights=weights))
+    damping = typical / (typical + counts)
+    return weights * damping / jnp.average(damping, weights=weights)
 
 
 def _final_tau(problem: Problem, settings: Settings, state: State) -> Array:
@@ -99,7 +118,8 @@ def _learn(search: _Search, node: Node) -> _Search:
     """Updates the best and current supports, and the record of moves, with a new solution."""
     move, status = search.move, node.state.status
     moving, exchanging = search.phase == _MOVES, search.phase == _EXCHANGE
-    improved = (search.phase == _EMPTY) | (node.score < search.best.score - _IMPROVEMENT)
+    # Scores under the damped weights say nothing of those under the true ones.
+    improved = (search.phase <= _UNDAMPED) | (node.score < search.best.score - _IMPROVEMENT)
     on_trial = (move.adds | exchanging | (search.phase == _PILOT)) & jnp.isfinite(node.score)
     kept = (search.phase <= _PATH) | (node.score < search.current.score) | on_trial
     # After a drop, the terms that remain deserve another look. After an add, the candidates do.
@@ -196,6 +216,15 @@ def _plan(problem: Problem, settings: Settings, price: Array, search: _Search) -
         current=current,
         doubt=jnp.where((phase == _FINAL) & blocked, int(Status.SUPPORT_LIMIT), search.doubt),
     )
+    if search.damped is not None:
+        undamped = planned._replace(
+            phase=jnp.full_like(phase, _UNDAMPED),
+            start=best.state,
+            aim=searching._replace(allowed=active(sparsity, best.state)),
+            damped=jnp.array(False),
+            steps=jnp.zeros_like(search.steps),
+        )
+        planned = select(search.damped & (phase >= _EXCHANGE), undamped, planned)
     if search.pilot is None:
         return planned
 
@@ -208,26 +237,26 @@ def _plan(problem: Problem, settings: Settings, price: Array, search: _Search) -
         aim=searching._replace(allowed=piloted),
         pilot=jnp.zeros_like(search.pilot),
     )
-    return select((phase == _FINAL) & alive & ~blocked & novel, restarted, planned)
+    return select((planned.phase == _FINAL) & alive & ~blocked & novel, restarted, planned)
 
 
 def search_support(problem: Problem, settings: Settings) -> Node:
     """Returns a stationary point of the paper's objective on the support of least extended BIC."""
-    price = prices(problem, settings)
+    price, damped = prices(problem, settings), _damped_weights(problem)
 
     def advance(search: _Search) -> _Search:
-        state, known = solve_at(problem, settings, search.start, search.aim)
+        rows = problem
+        if damped is not None and search.damped is not None:
+            rows = problem.reweight(jnp.where(search.damped, damped, problem.row_weights))
+        state, known = solve_at(rows, settings, search.start, search.aim)
         state = select(search.phase == _EMPTY, state.with_floor(), state)
-        node = Node(state, at_fixed_scales(problem, known), extended_bic(problem, price, state))
-        planned, final = (
-            _plan(problem, settings, price, _learn(search, node)),
-            search.phase == _FINAL,
-        )
+        node = Node(state, at_fixed_scales(rows, known), extended_bic(rows, price, state))
+        planned, final = _plan(rows, settings, price, _learn(search, node)), search.phase == _FINAL
         return planned._replace(
             phase=jnp.where(final, _DONE, planned.phase),
             current=select(final, node, planned.current),
             doubt=jnp.where(final, search.doubt, planned.doubt),
-            steps=search.steps + 1,
+            steps=planned.steps + 1,
             iterations=search.iterations + state.iterations,
         )
 
@@ -253,6 +282,7 @@ def search_support(problem: Problem, settings: Settings) -> Node:
         tried=aim.allowed,
         exchanges=count,
         pilot=problem.pilot(price),
+        damped=None if damped is None else jnp.any(damped < _MILD_DAMPING * problem.row_weights),
         misses=count,
         doubt=count,
         steps=count,

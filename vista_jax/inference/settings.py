@@ -18,6 +18,8 @@ from vista_jax.penalty.hyperprior import Hyperprior
 _NARROW = 0.8
 # A loss of unknown sample size is priced as if it had this many observations.
 _ASSUMED_OBSERVATIONS = 100.0
+# With this many rows for each candidate, false terms seldom crowd out the real ones.
+_AMPLE_ROWS = 3
 
 
 @pytree
@@ -53,6 +55,12 @@ class Settings:
         limit = jnp.where(candidates > _NARROW * count, jnp.maximum(count // 2, 1), candidates)
         # Unpenalised entries of a sparse site take up room in the arrays of fixed size too.
         return jnp.minimum(limit, self.capacity - (sparse - candidates)).astype(jnp.int32)
+
+
+def has_few_rows(problem: Problem) -> bool:
+    """Whether a problem made of rows has few for each candidate. Its shapes alone decide."""
+    candidates = sum(site.size for site in problem.sites if site.sparse)
+    return problem.row_weights.size < _AMPLE_ROWS * candidates
 
 
 def sample_size(problem: Problem) -> Array:

@@ -29,7 +29,8 @@ from vista_jax.inference.moves import (
     safe_start,
     strongest,
 )
-from vista_jax.inference.settings import Settings, sample_size
+from vista_jax.inference.search import search_support
+from vista_jax.inference.settings import Settings, has_few_rows, sample_size
 from vista_jax.inference.solver import (
     Aim,
     State,
@@ -233,6 +234,14 @@ def _cut_short(problem: Problem, settings: Settings, chosen: Node) -> Array:
     return wanted & (limit < jnp.sum(sparsity.penalised))
 
 
+def _piloted(training: Problem, settings: Settings) -> Array | None:
+    """Flags the terms of a fold's pilot. On wide Poisson data without one, the search stands in."""
+    pilot = training.pilot(prices(training, settings))
+    if pilot is None and training.poisson_counts is not None and has_few_rows(training):
+        pilot = search_support(training, settings).state.point.location
+    return None if pilot is None else training.sparsity.groups.any(pilot != 0)
+
+
 def _walk(problem: Problem, settings: Settings, held: Array) -> tuple[State, Information]:
     """Runs one fold, whose `held` rows are left out, in step with the others."""
     training = problem.reweight(problem.row_weights * ~held).prepare()
@@ -265,14 +274,13 @@ def _walk(problem: Problem, settings: Settings, held: Array) -> tuple[State, Inf
 
     start, count = first_state(training, settings), jnp.array(0, jnp.int32)
     blank = Node(start, blank_information(training, settings), start.tau * jnp.inf)
-    pilot = training.pilot(prices(training, settings))
     first = _Walk(
         phase=jnp.array(_GROW),
         start=start,
         aim=growing,
         grown=blank,
         tried=jnp.zeros_like(problem.sparsity.penalised),
-        piloted=None if pilot is None else problem.sparsity.groups.any(pilot != 0),
+        piloted=_piloted(training, settings),
         best=blank,
         scores=_Scores(blank.score, blank.score, count),
         baseline=jnp.zeros(held.shape, problem.start.dtype),

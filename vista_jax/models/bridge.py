@@ -15,11 +15,21 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
+from numpyro.distributions.discrete import ZeroInflatedProbs
 
 from vista_jax.models.arguments import Call, off_zero
 from vista_jax.models.checks import is_concrete
 from vista_jax.models.problem import MAX_CLASS_LOSS, Moments, Problem, Sparsity
-from vista_jax.models.sites import STRUCTURED, Params, Readout, Site, flatten, pytree, static
+from vista_jax.models.sites import (
+    STRUCTURED,
+    Params,
+    Readout,
+    Site,
+    flatten,
+    pytree,
+    static,
+    unflatten,
+)
 from vista_jax.penalty.groups import Groups
 
 # A positive site this far below its starting value, on the log scale, is taken to be zero.
@@ -86,11 +96,22 @@ def _log_density(site: dict) -> Array:
     return site["fn"].log_prob(site["value"])
 
 
-def _is_class(site: dict) -> bool:
+def _family(site: dict) -> dist.Distribution:
+    """Returns an observed site's distribution, without any mask or excess zeros."""
     base = _unwrap(site["fn"])
-    while isinstance(base, dist.MaskedDistribution):
+    while isinstance(base, dist.MaskedDistribution | ZeroInflatedProbs):
         base = _unwrap(base.base_dist)
-    return isinstance(base, _CLASSES)
+    return base
+
+
+def _is_class(site: dict) -> bool:
+    return isinstance(_family(site), _CLASSES)
+
+
+def _counts(site: dict) -> Array:
+    """Returns the sum of what each term of an observed site's log-density counts, if unmasked."""
+    totals = jnp.sum(site["value"], axis=tuple(range(-site["fn"].event_dim, 0)), dtype=float)
+    return jnp.where((_log_density(site) != 0) & (totals > 0), totals, 0)
 
 
 def _floored_log_density(site: dict) -> Array:
@@ -174,6 +195,19 @@ class NumPyroProblem(Problem):
         return dataclasses.replace(
             self, weights=weights, num_observations=self.num_observations * share
         )
+
+    @property
+    def poisson_counts(self) -> Array | None:
+        if self.weights is None:
+            return None
+        with numpyro.validation_enabled(False):
+            trace = self._run(unflatten(self.sites, self.start))
+            counts = [
+                _counts(trace[name]).reshape(len(self.weights), -1)
+                for name in self.row_sites
+                if isinstance(_family(trace[name]), dist.Poisson)
+            ]
+        return jnp.hstack(counts).sum(axis=1).astype(self.start.dtype) if counts else None
 
     def prediction_loss(self, params: Params) -> Array:
         return -self._log_likelihood(self._run(params), _floored_log_density)

@@ -188,6 +188,11 @@ class Problem:
         """Whether it observes classes, which a fit can separate perfectly."""
         return False
 
+    @property
+    def poisson_counts(self) -> Array | None:
+        """Each row's count, if the rows hold counts that have no dispersion of their own."""
+        return None
+
     def prediction_loss(self, params: Params) -> Array:
         """Returns the loss of the rows alone, without any prior. It is linear in their weights."""
         raise NotImplementedError

@@ -13,7 +13,7 @@ from jax import Array
 from numpyro.distributions.transforms import ZeroSumTransform
 
 from vista_jax.models.design import Dense, Focused, Sparse
-from vista_jax.models.families import FAMILIES, Family
+from vista_jax.models.families import DISPERSION, FAMILIES, Family
 from vista_jax.models.nuisance import Rows, count_marginals
 from vista_jax.models.pilot import forward_selection, tamed
 from vista_jax.models.prediction import GLMPredictor
@@ -212,6 +212,11 @@ class GLM(Problem):
     @property
     def classifies(self) -> bool:
         return self.family.response in ("binary", "class")
+
+    @property
+    def poisson_counts(self) -> Array | None:
+        poisson = self.family.response == "count" and DISPERSION not in self.family.nuisance
+        return self.y if poisson else None
 
     def prediction_loss(self, params: Params) -> Array:
         losses = self._row_losses(self._predictor(params), params, None)
