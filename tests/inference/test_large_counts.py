@@ -80,3 +80,21 @@ def test_the_counts_of_a_row_are_read_through_masks_events_and_excess_zeros():
     for values, observe, wanted in cases:
         assert_array_equal(bridged(X, values, observe=observe).poisson_counts, wanted)
     assert bridged(X, y, observe=lambda m: dist.NegativeBinomial2(m, 1.0)).poisson_counts is None
+
+
+@slow
+def test_damped_rows_do_not_collapse_a_variance_under_map():
+    group = np.arange(160) % 20
+
+    def mixed(X, exposure, y):
+        spread = numpyro.sample("spread", dist.HalfNormal(2))
+        effects = numpyro.sample("effects", dist.Normal(0, spread).expand([20]))
+        model(X, y, lambda rate: dist.Poisson(rate * exposure * jnp.exp(effects[group])))
+
+    for rng in map(np.random.default_rng, range(5)):
+        X, exposure = rng.normal(size=(160, 30)), rng.lognormal(1, 2.5, 160)
+        effects = 0.3 * rng.normal(size=20)
+        y = rng.poisson(exposure * np.exp(0.3 * X[:, 0] + effects[group]))
+        fit = vj.fit(vj.from_numpyro(mixed, X, exposure, y, sparse="coef"), method="map")
+        assert fit.converged
+        assert_allclose(fit.params["spread"], effects.std(), rtol=0.25)

@@ -252,6 +252,12 @@ def search_support(problem: Problem, settings: Settings) -> Node:
         state = select(search.phase == _EMPTY, state.with_floor(), state)
         node = Node(state, at_fixed_scales(rows, known), extended_bic(rows, price, state))
         planned, final = _plan(rows, settings, price, _learn(search, node)), search.phase == _FINAL
+        if damped is not None:
+            # Damped rows may let a variance collapse, for good, where the true ones would not.
+            status = planned.best.state.status
+            failed = (status != Status.CONVERGED) & (status != Status.SUPPORT_LIMIT)
+            afresh = first._replace(damped=jnp.array(False))
+            planned = select((planned.phase == _UNDAMPED) & failed, afresh, planned)
         return planned._replace(
             phase=jnp.where(final, _DONE, planned.phase),
             current=select(final, node, planned.current),
