@@ -16,7 +16,6 @@ from benchmarks import tables
 from benchmarks.report import print_header, print_machine, print_row
 
 PEER_FOLDS = KFold(10, shuffle=True, random_state=0)
-OUTER_FOLDS = KFold(5, shuffle=True, random_state=0)
 MOST_LOSS, MOST_VARIABLES = 1.06, 0.5  # The aim, over the lasso's.
 
 
@@ -72,16 +71,14 @@ def held_out_loss(family: str, predictor: np.ndarray, y: np.ndarray) -> float:
     return np.sum(np.logaddexp(0, predictor) - y * predictor)
 
 
-def compare(source: tables.Source) -> Outcome:
-    jax.config.update("jax_enable_x64", True)
-    jax.clear_caches()  # The last table's program serves no other shape.
-    (X, y), rows = tables.load(source), []
-    binary = bool(np.isin(y, [0, 1]).all())
+def compare(X: np.ndarray, y: np.ndarray, split: int) -> Outcome:
+    """Compares the two over five outer folds, which the seed `split` draws."""
+    binary, rows = bool(np.isin(y, [0, 1]).all()), []
     family = "bernoulli" if binary else "normal"
-    for train, test in OUTER_FOLDS.split(X):
+    for train, test in KFold(5, shuffle=True, random_state=split).split(X):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            # Weights of zero hold the test rows out, and let the splits share one program.
+            # Weights of zero hold the test rows out, and let the folds share one program.
             problem = vj.glm(X, y, family, weights=np.isin(np.arange(len(y)), train))
             fit = vj.fit(problem, select="cv")
             peer = (logistic_lasso if binary else lasso)(X[train], y[train])
@@ -98,18 +95,45 @@ def compare(source: tables.Source) -> Outcome:
     return Outcome(*X.shape, binary, ours / theirs, *sizes, int(failed), int(peer_failed))
 
 
-def measure(sources: dict[str, tables.Source], jobs: int) -> list[Outcome]:
+def compare_splits(source: tables.Source, splits: int) -> list[Outcome]:
+    jax.config.update("jax_enable_x64", True)
+    jax.clear_caches()  # The last table's program serves no other shape.
+    X, y = tables.load(source)
+    return [compare(X, y, split) for split in range(splits)]
+
+
+def pooled(splits: list[Outcome]) -> Outcome:
+    """Takes the geometric mean of a table's losses, its mean supports, and all its failures."""
+    losses, kept, peer_kept, failed, peer_failed = np.array([split[3:] for split in splits]).T
+    means = np.exp(np.log(losses).mean()), kept.mean(), peer_kept.mean()
+    return Outcome(*splits[0][:3], *means, int(failed.sum()), int(peer_failed.sum()))
+
+
+def print_splits(runs: list[list[Outcome]]) -> None:
+    """Prints the geometric means over the tables for each split, and how sure their mean is."""
+    logs = np.mean([[split.log_ratios for split in splits] for splits in runs], axis=0)
+    means = np.exp(logs.mean(axis=0))
+    errors = means * logs.std(axis=0, ddof=1) / np.sqrt(len(logs))
+    print_header("split", "loss", "variables")
+    for label, row in [*enumerate(np.exp(logs)), ("mean", means), ("its standard error", errors)]:
+        print_row(label, *(f"{value:.3f}" for value in row))
+
+
+def measure(sources: dict[str, tables.Source], splits: int, jobs: int) -> list[Outcome]:
     """Prints a row for each table as it is done."""
     print_header(
         "data", "size", "loss over the lasso's", "variables", "the lasso's", "unconverged", "its"
     )
-    runs = Parallel(jobs, return_as="generator")(map(delayed(compare), sources.values()))
-    outcomes = []
-    for name, outcome in zip(sources, runs, strict=True):
+    tasks = (delayed(compare_splits)(source, splits) for source in sources.values())
+    runs = []
+    for name, run in zip(sources, Parallel(jobs, return_as="generator")(tasks), strict=True):
+        outcome = pooled(run)
         size = f"{outcome.rows} x {outcome.columns}" + ", binary" * outcome.binary
         print_row(name, size, *outcome[3:])
-        outcomes.append(outcome)
-    return outcomes
+        runs.append(run)
+    if splits > 1:
+        print_splits(runs)
+    return [pooled(run) for run in runs]
 
 
 def share_of_fives(log_ratios: np.ndarray) -> float:
@@ -135,10 +159,11 @@ def main() -> None:
     parts = {"survey": tables.survey(), **tables.FIVES, "separable": tables.SEPARABLE}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--splits", type=int, default=1, help="draws of the five outer folds")
     parser.add_argument("--jobs", type=int, default=2)
     args = parser.parse_args()
     print_machine("scikit-learn")
-    groups = {name: measure(parts[name], args.jobs) for name in args.only}
+    groups = {name: measure(parts[name], args.splits, args.jobs) for name in args.only}
     groups.pop("separable", None)
     every = [outcome for outcomes in groups.values() for outcome in outcomes]
     groups |= {
