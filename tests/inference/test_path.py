@@ -1,6 +1,8 @@
 import chex
 import jax
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
 
@@ -34,6 +36,25 @@ def test_starts_empty_and_converges_throughout(family):
         assert set(support(path[-1])) >= set(np.flatnonzero(truth))
         # A few huge counts make the Poisson columns nearly collinear, so no null need enter.
         assert len(support(path[-1])) > 6 or family == "poisson"
+
+
+def logistic(X, y):
+    coef = numpyro.sample("coef", dist.Laplace().expand([X.shape[1]]).to_event(1))
+    intercept = numpyro.sample("intercept", dist.Normal(0, 10))
+    numpyro.sample("y", dist.Bernoulli(logits=intercept + X @ coef), obs=y)
+
+
+@pytest.mark.parametrize("own_model", [False, pytest.param(True, marks=slow)])
+def test_starts_empty_when_the_zeros_widen_a_classifiers_predictor(own_model, dtype):
+    for rng in map(np.random.default_rng, range(12)):
+        X = rng.normal(size=(60, 20))
+        y = respond(rng, rng.uniform(-1, 1) + rng.uniform(0, 1) * X[:, 0], "bernoulli")
+        if own_model:
+            problem = vj.from_numpyro(logistic, X, y, sparse="coef")
+        else:
+            problem = vj.glm(X, y, "bernoulli")
+        sizes = vj.path(problem, num=5).support_size()
+        assert sizes[0] == 0 < sizes[-1]
 
 
 def test_weak_terms_that_creep_in_are_not_blamed_on_rounding(dtype):
@@ -105,3 +126,11 @@ def test_a_path_that_stops_says_why_and_shows_progress(capsys):
     assert path.support_size().max() <= 8
     assert vj.Status.SUPPORT_LIMIT in path.status.tolist()
     assert "13/13" in capsys.readouterr().err
+
+
+@slow
+@pytest.mark.parametrize(("method", "count"), [("sbl", "5/5"), ("map", "4/4")])
+def test_the_bar_of_the_default_grid_counts_its_probes(method, count, capsys):
+    vj.path(vj.glm(X, Y), num=3, method=method, progress=True)
+    jax.effects_barrier()
+    assert count in capsys.readouterr().err

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vista_jax.inference.paths import num_probes
 from vista_jax.inference.programs import automatic_fit, solve_path
 from vista_jax.inference.results import Fit, Path
 from vista_jax.inference.settings import Settings
@@ -235,8 +236,7 @@ def path(
     if progress:
         from tqdm.auto import tqdm
 
-        # The self-calibrating grid first solves the empty model.
-        bar = tqdm(total=points + (grid is None), unit="solve")
+        bar = tqdm(total=points + (grid is None) * num_probes(settings), unit="solve")
 
         def tick(_: Array) -> None:
             bar.update()

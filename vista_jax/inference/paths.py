@@ -30,6 +30,8 @@ from vista_jax.optim.status import Status
 Record = Callable[[State, Information], Any]
 
 _TOP_MARGIN = 1.02
+# Under fixed draws, the tau that holds a zero moves with the widths of the others.
+_WIDTH_MARGIN = 1.15
 # The grid ends at this level, or where pure noise would fill this share of the largest support.
 _LOWEST_LEVEL = 1.0
 _NOISE_SHARE = 0.1
@@ -106,6 +108,15 @@ def _highest_levels(sparsity: Sparsity, scores: Array, curvature: Array) -> Arra
     return tau / root_curvature(sparsity, curvature)
 
 
+def _holding_ratio(sparsity: Sparsity, settings: Settings, empty: State) -> Array:
+    """Returns a tau that just holds a solution of the empty model, over its root curvature."""
+    form, seen = (settings.variational, settings.hyperprior), empty.survey
+    felt = jnp.maximum(empty.felt_curvature(), empty.floor)
+    tau = jnp.max(holding_tau(sparsity, seen.gradient, felt, *form))
+    margin = _WIDTH_MARGIN if settings.variational else _TOP_MARGIN
+    return margin * tau / root_curvature(sparsity, jnp.maximum(seen.curvature, empty.floor))
+
+
 def _needs_guide(problem: Problem, settings: Settings) -> bool:
     """Whether a descent can go astray where the search would not. A guide doubles the compiling."""
     if problem.poisson_counts is not None:
@@ -131,6 +142,15 @@ def _rejoin(
     return select(due & usable & jnp.any(wanted & ~support), guided, last), due
 
 
+def num_probes(settings: Settings) -> int:
+    """Returns how often the self-calibrating path solves the empty model before its first level.
+
+    The first probe holds the zeros as points, and its scores set the top of the grid. The zeros'
+    factors then move the scores and the curvature, so a second one finds the tau that holds them.
+    """
+    return 1 + settings.variational
+
+
 def calibrated_path(
     problem: Problem, settings: Settings, num: int, record: Record
 ) -> tuple[Array, Any]:
@@ -147,10 +167,11 @@ def calibrated_path(
     )
     quiet = quiet_level(sample_size(problem), candidates).astype(dtype)
     guide = search_support(problem, settings) if _needs_guide(problem, settings) else None
+    probes = num_probes(settings)
 
     def step(carry: _Descent, index: Array) -> tuple[_Descent, Any]:
-        """Index -1 solves the empty model, whose scores set the top of the grid."""
-        (last, top, joined), probing = carry, index < 0
+        """Solves a level, or a probe if the index is negative."""
+        (last, top, joined), opening = carry, index == -probes
         level = top * (bottom / top) ** (jnp.maximum(index, 0).astype(dtype) / max(num - 1, 1))
         if guide is not None:
             start, due = _rejoin(problem, settings, guide, last, level)
@@ -161,15 +182,8 @@ def calibrated_path(
         # the factors are then fitted at a higher one.
         lifted = (level < quiet) & settings.variational
         ratio = tau_per_error(jnp.where(lifted, quiet, level), settings.variational, hyperprior)
-        curvature = jnp.maximum(state.survey.curvature, state.floor)
-        holding = jnp.max(
-            holding_tau(
-                sparsity, state.survey.gradient, curvature, settings.variational, hyperprior
-            )
-        )
-        ratio = jnp.maximum(
-            ratio, (index == 0) * _TOP_MARGIN * holding / root_curvature(sparsity, curvature)
-        )
+        holding = _holding_ratio(sparsity, settings, state)
+        ratio = jnp.where(~opening & (index <= 0), jnp.maximum(ratio, holding), ratio)
         entry = Aim.of(
             problem,
             settings,
@@ -178,21 +192,22 @@ def calibrated_path(
             tolerance=_ENTRY_TOLERANCE,
             informed=False,
         )
-        aim = Aim.of(problem, settings, ratio=ratio, allowed=~probing, point_valued=probing)
-        # The first level is solved whatever became of the probe, so that it reports the cause.
+        aim = Aim.of(problem, settings, ratio=ratio, allowed=index >= 0, point_valued=opening)
+        # The first level is solved whatever became of the probes, so that it reports the cause.
         last = last._replace(state=state._replace(status=state.status * (index > 0)))
         point = _next_point(problem, settings, last, aim, entry, lifted & (index > 0))
 
         state, seen = point.state, point.state.survey
         highest = jnp.max(_highest_levels(sparsity, seen.gradient, seen.curvature))
         highest = jnp.fmax(_TOP_MARGIN * highest, 2 * bottom)
-        point = point._replace(state=select(probing, state.with_floor(), state))
-        descent = _Descent(point, jnp.where(probing, highest, top), joined)
+        point = point._replace(state=select(opening, state.with_floor(), state))
+        descent = _Descent(point, jnp.where(opening, highest, top), joined)
         return descent, (level, record(state, point.known))
 
     empty = _Point.first(problem, settings, first_state(problem, settings))
     first = _Descent(empty, 2 * bottom, jnp.array(False))
-    return jax.tree.map(lambda leaf: leaf[1:], jax.lax.scan(step, first, jnp.arange(-1, num))[1])
+    records = jax.lax.scan(step, first, jnp.arange(-probes, num))[1]
+    return jax.tree.map(lambda leaf: leaf[probes:], records)
 
 
 def given_path(problem: Problem, settings: Settings, taus: Array, record: Record) -> Any:

@@ -62,6 +62,16 @@ class State(NamedTuple):
         """Takes this solution, of the empty model, as the reference for the curvature."""
         return self._replace(floor=_CURVATURE_FLOOR * self.survey.curvature)
 
+    def felt_curvature(self) -> Array:
+        """Returns the curvature that sets each width, or the location's where none is measured.
+
+        The two differ under fixed draws, and under a quadrature over a wide predictor.
+        """
+        if self.point.log_width is None:
+            return self.survey.curvature
+        measured = self.survey.pull * jnp.exp(-2 * self.point.log_width) / 2
+        return jnp.where(self.wide & (measured > 0), measured, self.survey.curvature)
+
 
 class Aim(NamedTuple):
     """What one solve is to reach. Every field is data, so one compiled solver serves them all.
@@ -163,14 +173,10 @@ def _rest_widths(
     old = state.point.log_width
     if old is None:
         return state
-    sparsity, seen = problem.sparsity, state.survey
+    sparsity, curvature = problem.sparsity, state.survey.curvature
     zero = sparsity.penalised & ~active(sparsity, state)
-    felt = curvature = seen.curvature
-    if _screens(problem, settings):
-        # Zeros outside the working set keep these widths, so they must be stationary. A quadrature
-        # over a wide predictor pulls on them with another curvature than the locations have.
-        measured = seen.pull * jnp.exp(-2 * old) / 2
-        felt = jnp.where(state.wide & (measured > 0), measured, curvature)
+    # Zeros outside a working set keep these widths, so they must be stationary.
+    felt = state.felt_curvature() if _screens(problem, settings) else curvature
     resting = resting_log_scale(
         jnp.where(sparsity.penalised, strength, 1), felt, settings.hyperprior
     )
