@@ -69,7 +69,7 @@ def _settings(
         raise ValueError(
             f"tolerance must be positive and gamma not negative; got {tolerance} and {gamma}."
         )
-    capacity = min(capacity, sum(site.size for site in problem.sites if site.sparse))
+    capacity = min(capacity, problem.num_sparse)
     settings = Settings(
         variational, capacity, num_draws, hyperprior, tolerance, max_iterations, gamma, key
     )

@@ -242,17 +242,17 @@ def _plan(problem: Problem, settings: Settings, price: Array, search: _Search) -
 
 def search_support(problem: Problem, settings: Settings) -> Node:
     """Returns a stationary point of the paper's objective on the support of least extended BIC."""
-    price, damped = prices(problem, settings), _damped_weights(problem)
+    price, weights = prices(problem, settings), _damped_weights(problem)
 
     def advance(search: _Search) -> _Search:
         rows = problem
-        if damped is not None and search.damped is not None:
-            rows = problem.reweight(jnp.where(search.damped, damped, problem.row_weights))
+        if weights is not None and search.damped is not None:
+            rows = problem.reweight(jnp.where(search.damped, weights, problem.row_weights))
         state, known = solve_at(rows, settings, search.start, search.aim)
         state = select(search.phase == _EMPTY, state.with_floor(), state)
         node = Node(state, at_fixed_scales(rows, known), extended_bic(rows, price, state))
         planned, final = _plan(rows, settings, price, _learn(search, node)), search.phase == _FINAL
-        if damped is not None:
+        if weights is not None:
             # Damped rows may let a variance collapse, for good, where the true ones would not.
             status = planned.best.state.status
             failed = (status != Status.CONVERGED) & (status != Status.SUPPORT_LIMIT)
@@ -288,7 +288,7 @@ def search_support(problem: Problem, settings: Settings) -> Node:
         tried=aim.allowed,
         exchanges=count,
         pilot=problem.pilot(price),
-        damped=None if damped is None else jnp.any(damped < _MILD_DAMPING * problem.row_weights),
+        damped=None if weights is None else jnp.any(weights < _MILD_DAMPING * problem.row_weights),
         misses=count,
         doubt=count,
         steps=count,

@@ -51,16 +51,15 @@ class Settings:
     def max_support(self, problem: Problem) -> Array:
         """Returns the most nonzero penalised coordinates, kept well below the sample size."""
         candidates, count = jnp.sum(problem.sparsity.penalised), problem.num_observations
-        sparse = sum(site.size for site in problem.sites if site.sparse)
         limit = jnp.where(candidates > _NARROW * count, jnp.maximum(count // 2, 1), candidates)
         # Unpenalised entries of a sparse site take up room in the arrays of fixed size too.
-        return jnp.minimum(limit, self.capacity - (sparse - candidates)).astype(jnp.int32)
+        unpenalised = problem.num_sparse - candidates
+        return jnp.minimum(limit, self.capacity - unpenalised).astype(jnp.int32)
 
 
 def has_few_rows(problem: Problem) -> bool:
     """Whether a problem made of rows has few for each candidate. Its shapes alone decide."""
-    candidates = sum(site.size for site in problem.sites if site.sparse)
-    return problem.row_weights.size < _AMPLE_ROWS * candidates
+    return problem.row_weights.size < _AMPLE_ROWS * problem.num_sparse
 
 
 def sample_size(problem: Problem) -> Array:

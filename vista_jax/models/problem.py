@@ -172,6 +172,11 @@ class Problem:
         return self
 
     @property
+    def num_sparse(self) -> int:
+        """The number of entries in the sparse sites, penalised or not."""
+        return sum(site.size for site in self.sites if site.sparse)
+
+    @property
     def row_weights(self) -> Array:
         """The weight of each row of data, for cross-validation."""
         raise ValueError(
