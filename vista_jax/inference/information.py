@@ -100,22 +100,36 @@ def _response_of_scales(plain: Array, mixed: Array, free: Array) -> Array:
 
 
 def information(
-    misfit: Misfit, point: Variables, groups: Groups, slots: int, wanted: Array
+    misfit: Misfit,
+    point: Variables,
+    groups: Groups,
+    slots: int,
+    wanted: Array,
+    ready: Array | bool = True,
 ) -> Information:
     """Inverts the misfit's Hessian in the free locations, with the factors' scales responding.
 
     This is linear response. It matters where the posterior is skewed, and is what widens a
     variance's interval in a hierarchical model. A search, which holds some coordinates as points,
     goes without it: it compares this block with the candidates' plain curvature, and the mismatch
-    would hide a near copy of the support. If `wanted` is false, nothing is computed.
+    would hide a near copy of the support.
+
+    Unless it is `wanted` and the point is `ready`, nothing is free. The two are apart because a
+    batch can skip the factorisation only by a flag that all its members share.
     """
     size, is_free = point.location.size, ~misfit.penalised | groups.any(point.location != 0)
-    free = jnp.flatnonzero(is_free & wanted, size=slots, fill_value=size).astype(jnp.int32)
+    free = jnp.flatnonzero(is_free & wanted & ready, size=slots, fill_value=size).astype(jnp.int32)
     used = free < size
     rows = _hessian_rows(misfit, point, free, jnp.sum(used))
-    plain = jnp.take(rows[:, 0], free, axis=1, mode="fill", fill_value=0)
-    correction = jnp.zeros_like(plain)
-    if point.log_width is not None:
-        correction = _response_of_scales(plain, rows[:, 1], free)
-    root = _covariance_root(plain, jnp.all(misfit.wide) * correction, used)
-    return Information(free, root, root.T @ rows[:, 0], jnp.arange(size, dtype=jnp.int32))
+
+    def factorise() -> tuple[Array, Array]:
+        plain = jnp.take(rows[:, 0], free, axis=1, mode="fill", fill_value=0)
+        correction = jnp.zeros_like(plain)
+        if point.log_width is not None:
+            correction = _response_of_scales(plain, rows[:, 1], free)
+        root = _covariance_root(plain, jnp.all(misfit.wide) * correction, used)
+        return root, root.T @ rows[:, 0]
+
+    blank = jnp.zeros((slots, slots), rows.dtype), jnp.zeros_like(rows[:, 0])
+    root, coupling = jax.lax.cond(wanted, factorise, lambda: blank)
+    return Information(free, root, coupling, jnp.arange(size, dtype=jnp.int32))

@@ -276,7 +276,7 @@ def _screened_round(
     unsettled = jnp.where(iterations < settings.max_iterations, RUNNING, int(Status.MAX_ITERATIONS))
     status = jnp.where((solved.status == Status.CONVERGED) & ~settled, unsettled, solved.status)
     known = information(
-        restricted, solved.point, part.groups, slots, aim.informed & (status != RUNNING)
+        restricted, solved.point, part.groups, slots, aim.informed, status != RUNNING
     )
     known = known._replace(free=known.at_free(index, padding=size), columns=index)
     return state._replace(
