@@ -134,3 +134,18 @@ def test_a_plain_loss():
     )
     reference = refit(X, y, range(6), "bernoulli")
     assert np.all(np.abs(fit.params["coef"][:6] - reference.params[1:]) < 1.5 * reference.bse[1:])
+
+
+@pytest.mark.parametrize("inflated", [False, True])
+@pytest.mark.parametrize(("kind", "classifies"), [("Bernoulli", True), ("Poisson", False)])
+def test_the_distribution_and_not_its_excess_zeros_makes_a_classifier(kind, classifies, inflated):
+    """Both observe only zeros and ones."""
+
+    def model(y):
+        response = getattr(dist, kind)(jax.nn.sigmoid(numpyro.sample("coef", dist.Normal())))
+        if inflated:
+            response = dist.ZeroInflatedDistribution(response, gate=0.2)
+        with numpyro.plate("row", len(y)):
+            numpyro.sample("y", response, obs=y)
+
+    assert vj.from_numpyro(model, np.arange(6) % 2, sparse="coef").classifies == classifies
