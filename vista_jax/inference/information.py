@@ -126,8 +126,12 @@ def information(
         plain = jnp.take(rows[:, 0], free, axis=1, mode="fill", fill_value=0)
         correction = jnp.zeros_like(plain)
         if point.log_width is not None:
-            correction = _response_of_scales(plain, rows[:, 1], free)
-        root = _covariance_root(plain, jnp.all(misfit.wide) * correction, used)
+            correction = jax.lax.cond(
+                jnp.all(misfit.wide),
+                lambda: _response_of_scales(plain, rows[:, 1], free),
+                lambda: jnp.zeros_like(plain),
+            )
+        root = _covariance_root(plain, correction, used)
         return root, root.T @ rows[:, 0]
 
     blank = jnp.zeros((slots, slots), rows.dtype), jnp.zeros_like(rows[:, 0])
