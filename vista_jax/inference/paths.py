@@ -14,7 +14,7 @@ from vista_jax.inference.information import Information
 from vista_jax.inference.levels import holding_tau, quiet_level, root_curvature, tau_per_error
 from vista_jax.inference.moves import Node, prices, scores_if_dropped
 from vista_jax.inference.search import search_support
-from vista_jax.inference.settings import Settings, has_few_rows, sample_size
+from vista_jax.inference.settings import Settings, sample_size
 from vista_jax.inference.solver import (
     Aim,
     State,
@@ -24,7 +24,7 @@ from vista_jax.inference.solver import (
     select,
     solve_at,
 )
-from vista_jax.models.problem import Problem, Sparsity
+from vista_jax.models.problem import Problem, Sparsity, has_few_rows
 from vista_jax.optim.status import Status
 
 Record = Callable[[State, Information], Any]

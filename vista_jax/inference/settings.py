@@ -18,8 +18,6 @@ from vista_jax.penalty.hyperprior import Hyperprior
 _NARROW = 0.8
 # A loss of unknown sample size is priced as if it had this many observations.
 _ASSUMED_OBSERVATIONS = 100.0
-# With this many rows for each candidate, false terms seldom crowd out the real ones.
-_AMPLE_ROWS = 3
 
 
 @pytree
@@ -55,11 +53,6 @@ class Settings:
         # Unpenalised entries of a sparse site take up room in the arrays of fixed size too.
         unpenalised = problem.num_sparse - candidates
         return jnp.minimum(limit, self.capacity - unpenalised).astype(jnp.int32)
-
-
-def has_few_rows(problem: Problem) -> bool:
-    """Whether a problem made of rows has few for each candidate. Its shapes alone decide."""
-    return problem.row_weights.size < _AMPLE_ROWS * problem.num_sparse
 
 
 def sample_size(problem: Problem) -> Array:

@@ -30,7 +30,7 @@ from vista_jax.inference.moves import (
     strongest,
 )
 from vista_jax.inference.search import search_support
-from vista_jax.inference.settings import Settings, has_few_rows, sample_size
+from vista_jax.inference.settings import Settings, sample_size
 from vista_jax.inference.solver import (
     Aim,
     State,
@@ -40,7 +40,7 @@ from vista_jax.inference.solver import (
     select,
     solve_at,
 )
-from vista_jax.models.problem import Problem
+from vista_jax.models.problem import Problem, has_few_rows
 from vista_jax.models.sites import unflatten
 from vista_jax.optim.status import Status
 

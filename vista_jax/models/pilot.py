@@ -2,7 +2,8 @@
 
 At the empty model, a few large counts decide every score, and a heavy-tailed loss takes a strong
 term for outliers. Among many columns the search then follows false ones. Least squares on a tamed
-response has neither fault.
+response has neither fault. With few rows, though, the best single column is often a false one, so
+several supports grow side by side, as a beam.
 """
 
 from __future__ import annotations
@@ -11,8 +12,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from vista_jax.models.design import Dense, Sparse
 from vista_jax.models.families import ZERO_PROB, Family
@@ -27,6 +28,9 @@ _CLIP = 3.0
 _DISPERSION = 0.4
 # Where a zero may be an excess one, which says nothing of the predictor, it has this weight.
 _DOUBTFUL_ZERO = 0.3
+# The more rows, the dearer a beam and the less needed. So its width times the rows is bounded.
+_WIDEST_BEAM = 32
+_BEAM_ROWS = 8192
 
 
 class Line(NamedTuple):
@@ -37,17 +41,35 @@ class Line(NamedTuple):
     scale: Array
 
 
-class _Steps(NamedTuple):
-    """The columns taken, their rows of the Gram matrix's Cholesky factor, and the best step.
+class _Support(NamedTuple):
+    """A least-squares fit on the columns `taken`, and what it leaves of the response and the rest.
 
-    The response is the factor's last column.
+    The rows of `basis` are orthonormal under the weights, and are `mixing` times those columns.
     """
 
     taken: Array
-    factor: Array
+    basis: Array
+    mixing: Array
+    values: Array
+    paid: Array
+    residual: Array
+    unexplained: Array
+    products: Array
+
+
+class _Steps(NamedTuple):
+    """The supports of this `length`, stacked, and the best fit of any length."""
+
+    beam: _Support
     length: Array
+    best: Line
     best_length: Array
     best_score: Array
+
+
+def beam_width(rows: int) -> int:
+    """Returns how many supports to grow at once on wide data."""
+    return max(1, min(_WIDEST_BEAM, _BEAM_ROWS // rows))
 
 
 def tamed(y: Array, offset: Array, family: Family) -> tuple[Array, Array]:
@@ -59,8 +81,24 @@ def tamed(y: Array, offset: Array, family: Family) -> tuple[Array, Array]:
     return log_ratio, trust / (1 / (y + 0.5) + _DISPERSION)
 
 
+def _least_distinct(scores: Array, count: int, tie: Array) -> Array:
+    """Returns where the `count` least scores are. Those that tie are one support, in two orders."""
+
+    def pick(floor: Array, _: None) -> tuple[Array, Array]:
+        index = jnp.argmin(jnp.where(scores > floor, scores, jnp.inf))
+        return jnp.maximum(floor, scores[index] + tie), index
+
+    return jax.lax.scan(pick, jnp.full((), -jnp.inf, scores.dtype), length=count)[1]
+
+
 def forward_selection(
-    design: Dense | Sparse, y: Array, weights: Array, price: Array, count: Array, intercept: bool
+    design: Dense | Sparse,
+    y: Array,
+    weights: Array,
+    price: Array,
+    count: Array,
+    intercept: bool,
+    width: int = 1,
 ) -> Line:
     """Adds columns one by one, and returns the least-squares fit of least extended BIC.
 
@@ -71,50 +109,69 @@ def forward_selection(
         price: What each column adds to the extended BIC.
         count: The number of observations.
         intercept: Whether to fit one.
+        width: How many supports of each size are kept, and grown further.
     """
-    size, slots = price.size, min(_MOST_TERMS, price.size)
+    slots, width = min(_MOST_TERMS, price.size), min(width, price.size)
     share, rounding = weights / jnp.sum(weights), jnp.finfo(y.dtype).eps ** ROUNDING_POWER
     transposed = jax.linear_transpose(design.dot, price)
     level, centres = intercept * (share @ y), intercept * transposed(share)[0]
+    squares, total = design.square_sums(share) - centres**2, share @ (y - level) ** 2
 
-    def products(centred: Array) -> Array:
-        return jnp.append(transposed(share * centred)[0], (share * centred) @ (y - level))
+    def scores_if_added(support: _Support, length: Array) -> Array:
+        left = share @ support.residual**2 - support.products**2 / support.unexplained
+        misfit = count * jnp.log(jnp.maximum(left / total, rounding))
+        score = misfit + (support.paid + price) * count / (count - length)
+        return jnp.where(support.unexplained > rounding * squares, score, jnp.inf)
 
-    scores = products(y - level)
-    squares = jnp.append(design.square_sums(share) - centres**2, scores[-1])
-
-    def unexplained(factor: Array) -> Array:
-        return jnp.maximum(squares - jnp.sum(factor**2, axis=0), rounding * squares)
-
-    def add(steps: _Steps) -> _Steps:
-        taken, factor, length = steps.taken, steps.factor, steps.length + 1
-        left = unexplained(factor)
-        novel = left > rounding * squares
-        explains = (scores - factor[:, -1] @ factor) ** 2 / left / left[-1]
-        gain = -count * jnp.log(jnp.maximum(1 - explains[:-1], rounding)) - price
-        best = jnp.argmax(jnp.where(novel[:-1], gain, -jnp.inf)).astype(taken.dtype)
-        row = products(design.take(best[None]).columns[0] - centres[best])
-        row = (row - factor[:, best] @ factor) / jnp.sqrt(left[best])
-        taken, factor = taken.at[steps.length].set(best), factor.at[steps.length].set(row)
-        paid = jnp.sum(price.at[taken].get(mode="fill", fill_value=0)) * count / (count - length)
-        score = count * jnp.log(unexplained(factor)[-1] / squares[-1]) + paid
-        better = novel[best] & (score < steps.best_score)
-        return _Steps(
-            taken,
-            factor,
-            length,
-            jnp.where(better, length, steps.best_length),
-            jnp.where(better, score, steps.best_score),
+    def extended(support: _Support, column: Array, slot: Array) -> _Support:
+        centred = design.take(column[None]).columns[0] - centres[column]
+        overlap, norm = support.basis @ (share * centred), jnp.sqrt(support.unexplained[column])
+        direction = (centred - overlap @ support.basis) / norm
+        mix = (-overlap @ support.mixing).at[slot].set(1) / norm
+        row, step = transposed(share * direction)[0], support.products[column] / norm
+        return _Support(
+            taken=support.taken.at[slot].set(column),
+            basis=support.basis.at[slot].set(direction),
+            mixing=support.mixing.at[slot].set(mix),
+            values=support.values + step * mix,
+            paid=support.paid + price[column],
+            residual=support.residual - step * direction,
+            unexplained=(support.unexplained - row**2).at[column].set(0),
+            products=support.products - step * row,
         )
 
-    zero, factor = jnp.array(0, jnp.int32), jnp.zeros((slots, size + 1), y.dtype)
-    done = jax.lax.while_loop(
+    def line(support: _Support) -> Line:
+        coef = jnp.zeros_like(price).at[support.taken].set(support.values, mode="drop")
+        left = jnp.maximum(share @ support.residual**2, rounding * total)
+        return Line(coef, level - centres @ coef, jnp.sqrt(left))
+
+    def add(steps: _Steps) -> _Steps:
+        length = steps.length + 1
+        scores = jax.vmap(scores_if_added, (0, None))(steps.beam, length)
+        # In float64, top_k sorts every row whole on a CPU.
+        columns = jax.lax.top_k(-scores.astype(jnp.float32), width)[1]
+        scores = jnp.take_along_axis(scores, columns, axis=1).ravel()
+        kept = _least_distinct(scores, width, count * rounding)
+        parents = jax.tree.map(lambda leaf: leaf[kept // width], steps.beam)
+        beam = jax.vmap(extended, (0, 0, None))(parents, columns.ravel()[kept], steps.length)
+        leader = (line(jax.tree.map(lambda leaf: leaf[0], beam)), length, scores[kept[0]])
+        better = scores[kept[0]] < steps.best_score
+        return _Steps(beam, length, *optax.tree.where(better, leader, steps[2:]))
+
+    zero, nothing = jnp.array(0, jnp.int32), jnp.zeros((), y.dtype)
+    empty = _Support(
+        taken=jnp.full(slots, price.size, jnp.int32),
+        basis=jnp.zeros((slots, y.size), y.dtype),
+        mixing=jnp.zeros((slots, slots), y.dtype),
+        values=jnp.zeros(slots, y.dtype),
+        paid=nothing,
+        residual=y - level,
+        unexplained=squares,
+        products=transposed(share * (y - level))[0],
+    )
+    beam = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (width, *leaf.shape)), empty)
+    return jax.lax.while_loop(
         lambda s: s.length < jnp.minimum(jnp.minimum(slots, count // 2), s.best_length + _PATIENCE),
         add,
-        _Steps(jnp.full(slots, size, jnp.int32), factor, zero, zero, jnp.zeros((), y.dtype)),
-    )
-    kept = jnp.arange(slots) < done.best_length
-    factor = jnp.where(kept[:, None], done.factor, 0)
-    values = solve_triangular(factor[:, done.taken] * kept + jnp.diag(~kept), factor[:, -1])
-    coef = jnp.zeros_like(price).at[jnp.where(kept, done.taken, size)].set(values, mode="drop")
-    return Line(coef, level - centres @ coef, jnp.sqrt(unexplained(factor)[-1]))
+        _Steps(beam, zero, line(empty), zero, nothing),
+    ).best

@@ -25,6 +25,8 @@ MAX_CLASS_LOSS = -math.log(1e-5)
 # below this power of the dtype's epsilon: 7e-5 in float32, and 4e-10 in float64.
 # Such a candidate is a duplicate.
 ROUNDING_POWER = 0.6
+# With this many rows for each candidate, false terms seldom crowd out the real ones.
+_AMPLE_ROWS = 3
 
 
 @pytree
@@ -226,3 +228,8 @@ class Problem:
     def __repr__(self) -> str:
         sites = ", ".join(f"{site.name}{list(site.shape) or ''}" for site in self.sites)
         return f"{type(self).__name__}({sites})"
+
+
+def has_few_rows(problem: Problem) -> bool:
+    """Whether a problem made of rows has few for each candidate. Its shapes alone decide."""
+    return problem.row_weights.size < _AMPLE_ROWS * problem.num_sparse

@@ -15,9 +15,16 @@ from numpyro.distributions.transforms import ZeroSumTransform
 from vista_jax.models.design import Dense, Focused, Sparse
 from vista_jax.models.families import DISPERSION, FAMILIES, Family
 from vista_jax.models.nuisance import Rows, count_marginals
-from vista_jax.models.pilot import forward_selection, tamed
+from vista_jax.models.pilot import beam_width, forward_selection, tamed
 from vista_jax.models.prediction import GLMPredictor
-from vista_jax.models.problem import MAX_CLASS_LOSS, Marginal, Moments, Problem, Sparsity
+from vista_jax.models.problem import (
+    MAX_CLASS_LOSS,
+    Marginal,
+    Moments,
+    Problem,
+    Sparsity,
+    has_few_rows,
+)
 from vista_jax.models.separation import Selection, separation_alone, separation_together
 from vista_jax.models.sites import Params, Readout, flatten, pytree, unflatten
 from vista_jax.penalty.divergence import normal_cross_entropy
@@ -157,6 +164,7 @@ class GLM(Problem):
             price[: self.num_screenable],
             self.num_observations,
             intercept="intercept" in start,
+            width=beam_width(y.size) if has_few_rows(self) else 1,
         )
         return flatten(self.sites, start | line._replace(scale=jnp.log(line.scale))._asdict())
 
