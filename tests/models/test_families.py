@@ -81,6 +81,22 @@ def test_student_t_does_not_collapse_onto_a_few_rows(dtype):
 
 
 @slow
+@pytest.mark.parametrize("method", ["sbl", "map"])
+def test_a_wide_search_passes_over_supports_that_interpolate_a_few_rows(method, dtype):
+    """They would win in half of these data sets. A fit that is exact on most rows must still."""
+    coef, false_terms = np.r_[2, -2, 2, np.zeros(97)], []
+    for rng in map(np.random.default_rng, range(40)):
+        X, noise = rng.normal(size=(30, 100)), rng.standard_t(4, 30)
+        fit = vj.fit(vj.glm(X, X @ coef + noise, "student_t"), method=method)
+        assert fit.converged
+        false_terms.append(np.count_nonzero(fit.params["coef"][3:]))
+    assert np.mean(false_terms) < 0.5
+
+    fit = vj.fit(vj.glm(X, X @ coef + noise * (np.arange(30) < 3), "student_t"), method=method)
+    np.testing.assert_allclose(fit.params["coef"], coef, atol=1e-3)
+
+
+@slow
 def test_enough_rows_outweigh_the_barrier_on_a_low_df():
     X, _, coef = simulate(0)
     noise = np.random.default_rng(0).standard_t(0.4, 250)

@@ -14,6 +14,7 @@ from vista_jax.inference.objective import Misfit
 from vista_jax.inference.settings import Settings, sample_size
 from vista_jax.inference.solver import State, active, focused
 from vista_jax.models.problem import ROUNDING_POWER, Problem, Sparsity
+from vista_jax.models.sites import unflatten
 
 # Below a squared score of 4 the penalty has no nonzero stationary point, so a term cannot be held.
 _HOLDABLE = 4.5
@@ -78,7 +79,8 @@ def extended_bic(problem: Problem, price: Array, state: State) -> Array:
         jnp.isnan(problem.num_observations), 1, count / jnp.maximum(count - jnp.sum(support), 1)
     )
     score = 2 * state.survey.smooth + crowding.astype(price.dtype) * jnp.sum(price * support)
-    return jnp.where(jnp.isfinite(state.survey.value), score, jnp.inf)
+    void = problem.interpolates(unflatten(problem.sites, state.point.location))
+    return jnp.where(void | ~jnp.isfinite(state.survey.value), jnp.inf, score)
 
 
 def keeping_tau(sparsity: Sparsity, settings: Settings, state: State, level: Array) -> Array:

@@ -61,6 +61,7 @@ class Family:
         stable_loss: A form of the negative log-density, up to a constant, that is safer than
             NumPyro's. It takes the predictor, the response and unconstrained parameters.
         mean: The prediction, from the predictor and constrained parameters.
+        heavy_tailed: Whether its `scale` can shrink onto a few rows, with the rest as outliers.
     """
 
     response: str
@@ -68,6 +69,7 @@ class Family:
     nuisance: tuple[Nuisance, ...] = ()
     stable_loss: Callable[[Array, Array, Params], Array] | None = None
     mean: Callable[[Array, Params], Array] = lambda predictor, _: predictor
+    heavy_tailed: bool = False
 
     def loss(self, predictor: Array, y: Array, free: Params) -> Array:
         """Returns each row's negative log-density, given unconstrained parameters."""
@@ -161,13 +163,17 @@ FAMILIES = {
         "real", lambda eta, p: dist.Normal(eta, p["scale"], validate_args=False), (SCALE,)
     ),
     "cauchy": Family(
-        "real", lambda eta, p: dist.Cauchy(eta, p["scale"], validate_args=False), (SCALE,)
+        "real",
+        lambda eta, p: dist.Cauchy(eta, p["scale"], validate_args=False),
+        (SCALE,),
+        heavy_tailed=True,
     ),
     "student_t": Family(
         "real",
         lambda eta, p: dist.StudentT(p["df"], eta, p["scale"], validate_args=False),
         (SCALE, DF),
         _student_t_loss,
+        heavy_tailed=True,
     ),
     "bernoulli": Family(
         "binary",

@@ -212,6 +212,13 @@ class Problem:
         """Whether a scale has run to zero."""
         return jnp.array(False)
 
+    def interpolates(self, params: Params) -> Array | bool:
+        """Whether a fit rests on no more rows than it has coefficients, and discounts the rest.
+
+        Its likelihood is then as high as the scale is small, and says nothing of the support.
+        """
+        return False
+
     @property
     def predictor(self) -> Any:
         """A small pytree with the methods `mean` and `draw` that `Fit.predict` uses, or None."""

@@ -42,6 +42,8 @@ _MAX_GRAM_COLUMNS = 2048
 # by this multiple of the cube of the log distance.
 _LOW_DF = 0.5
 _LOW_DF_BARRIER = 50.0
+# A heavy-tailed loss has discounted a row that lies this many scales out.
+_DISCOUNTED = 10.0
 
 
 @pytree
@@ -167,6 +169,13 @@ class GLM(Problem):
             width=beam_width(y.size) if has_few_rows(self) else 1,
         )
         return flatten(self.sites, start | line._replace(scale=jnp.log(line.scale))._asdict())
+
+    def interpolates(self, params: Params) -> Array | bool:
+        if not self.family.heavy_tailed:
+            return False
+        near = jnp.abs(self.y - self._predictor(params)) < _DISCOUNTED * jnp.exp(params["scale"])
+        counted, free = self.weights > 0, jnp.sum(params["coef"] != 0) + ("intercept" in params)
+        return (jnp.sum(counted & near) <= free) & jnp.any(counted & ~near)
 
     def _rows(self, mean: Params, sd: Params) -> Rows:
         """Returns the rows given the selection. The zeros' variances would pass for dispersion."""
