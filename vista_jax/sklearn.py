@@ -28,6 +28,9 @@ with needs_extra("vista_jax.sklearn", "sklearn"):
 __all__ = ["SparseBayesianClassifier", "SparseBayesianRegressor"]
 
 _LEAST_ROWS = 320
+# scikit-learn expects weights and repeated rows to agree to 1e-7. At `fit`'s default tolerance,
+# rounding can end the two solves further apart. Under "cv" their folds differ anyway.
+_TOLERANCE = 1e-8
 
 
 def _padded_rows(rows: int) -> np.ndarray:
@@ -97,6 +100,7 @@ class _SparseBayesian(BaseEstimator):
             )
             assert isinstance(problem, GLM)
             options: Any = {"method": self.method, "select": self.select}
+            options["tolerance"] = None if self.select == "cv" else _TOLERANCE
             key = jax.random.key(int(seed))
             fit = api.fit(problem, self.tau, key=key, max_support=self.max_support, **options)
             ends = jax.device_get(fit.interval(self.level))
