@@ -83,7 +83,7 @@ def test_student_t_does_not_collapse_onto_a_few_rows(dtype):
 @slow
 @pytest.mark.parametrize("method", ["sbl", "map"])
 def test_a_wide_search_passes_over_supports_that_interpolate_a_few_rows(method, dtype):
-    """They would win in half of these data sets. A fit that is exact on most rows must still."""
+    """Their likelihood is unbounded. A fit that is exact on most rows must still be found."""
     coef, false_terms = np.r_[2, -2, 2, np.zeros(97)], []
     for rng in map(np.random.default_rng, range(40)):
         X, noise = rng.normal(size=(30, 100)), rng.standard_t(4, 30)

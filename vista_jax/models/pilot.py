@@ -51,7 +51,6 @@ class _Support(NamedTuple):
     basis: Array
     mixing: Array
     values: Array
-    paid: Array
     residual: Array
     unexplained: Array
     products: Array
@@ -120,7 +119,8 @@ def forward_selection(
     def scores_if_added(support: _Support, length: Array) -> Array:
         left = share @ support.residual**2 - support.products**2 / support.unexplained
         misfit = count * jnp.log(jnp.maximum(left / total, rounding))
-        score = misfit + (support.paid + price) * count / (count - length)
+        paid = jnp.sum(price.at[support.taken].get(mode="fill", fill_value=0))
+        score = misfit + (paid + price) * count / (count - length)
         return jnp.where(support.unexplained > rounding * squares, score, jnp.inf)
 
     def extended(support: _Support, column: Array, slot: Array) -> _Support:
@@ -134,7 +134,6 @@ def forward_selection(
             basis=support.basis.at[slot].set(direction),
             mixing=support.mixing.at[slot].set(mix),
             values=support.values + step * mix,
-            paid=support.paid + price[column],
             residual=support.residual - step * direction,
             unexplained=(support.unexplained - row**2).at[column].set(0),
             products=support.products - step * row,
@@ -158,13 +157,12 @@ def forward_selection(
         better = scores[kept[0]] < steps.best_score
         return _Steps(beam, length, *optax.tree.where(better, leader, steps[2:]))
 
-    zero, nothing = jnp.array(0, jnp.int32), jnp.zeros((), y.dtype)
+    zero = jnp.array(0, jnp.int32)
     empty = _Support(
         taken=jnp.full(slots, price.size, jnp.int32),
         basis=jnp.zeros((slots, y.size), y.dtype),
         mixing=jnp.zeros((slots, slots), y.dtype),
         values=jnp.zeros(slots, y.dtype),
-        paid=nothing,
         residual=y - level,
         unexplained=squares,
         products=transposed(share * (y - level))[0],
@@ -173,5 +171,5 @@ def forward_selection(
     return jax.lax.while_loop(
         lambda s: s.length < jnp.minimum(jnp.minimum(slots, count // 2), s.best_length + _PATIENCE),
         add,
-        _Steps(beam, zero, line(empty), zero, nothing),
+        _Steps(beam, zero, line(empty), zero, jnp.zeros((), y.dtype)),
     ).best
