@@ -96,6 +96,56 @@ def test_a_wide_search_passes_over_supports_that_interpolate_a_few_rows(method, 
     np.testing.assert_allclose(fit.params["coef"], coef, atol=1e-3)
 
 
+def grid_of_map_fits(problem):
+    return vj.path(problem, np.geomspace(100, 0.1, 10), method="map")
+
+
+@slow
+@pytest.mark.parametrize(("family", "shape"), [("student_t", (30, 100)), ("cauchy", (16, 12))])
+def test_a_scale_that_collapses_at_a_given_tau_is_reported(family, shape, dtype):
+    """The true scale is 1. Only the barrier at the data's precision stops a collapsed one."""
+    collapses = 0
+    for rng in map(np.random.default_rng, range(10)):
+        X = rng.normal(size=shape)
+        problem = vj.glm(X, respond(rng, X[:, :3] @ [2, -2, 2], family), family)
+        path = jax.jit(grid_of_map_fits)(problem)
+        tiny = path.params["scale"] < 1e-3
+        assert path.converged[0]
+        assert not np.any(path.converged & tiny)
+        collapses += np.any(tiny & (path.status == vj.Status.COLLAPSED))
+    assert collapses >= 3
+
+
+@pytest.mark.parametrize("family", ["student_t", pytest.param("cauchy", marks=slow)])
+def test_a_scale_that_collapses_onto_tied_responses_is_reported(family, dtype):
+    rng = np.random.default_rng(0)
+    X = np.c_[np.arange(250) % 2, rng.normal(size=(250, 9))]
+    latent = X[:, 1:4] @ [1, -1, 1] + rng.normal(size=250)
+    censored, by_group = np.maximum(latent, 1.5), 5 * X[:, 0] + np.round(latent / 5)
+    for y in censored, by_group:
+        with pytest.warns(vj.ConvergenceWarning, match="responses tie"):
+            fit = vj.fit(vj.glm(X, y, family))
+        assert fit.status == vj.Status.COLLAPSED
+        assert not fit.converged
+        assert fit.params["scale"] < 1e-3
+
+
+@slow
+@pytest.mark.parametrize("family", ["student_t", "cauchy"])
+def test_ties_and_exact_fits_that_inform_are_no_collapse(family, dtype):
+    """One response is wild. Five ratings are fewer than the coefficients, but leave a scale."""
+    rng = np.random.default_rng(0)
+    X, coef = rng.normal(size=(250, 10)), np.r_[np.full(6, 0.5), np.zeros(4)]
+    ratings = np.clip(np.round(3 + X @ coef + 0.4 * rng.normal(size=250)), 1, 5)
+    rated, exact = (
+        jax.jit(vj.fit)(vj.glm(X, np.r_[99, y[1:]], family)) for y in (ratings, X @ coef)
+    )
+    assert rated.converged
+    assert support(rated) == list(range(6))
+    assert exact.converged or (dtype == np.float32 and exact.status == vj.Status.PRECISION)
+    np.testing.assert_allclose(exact.params["coef"], coef, atol=1e-5)
+
+
 @slow
 def test_enough_rows_outweigh_the_barrier_on_a_low_df():
     X, _, coef = simulate(0)

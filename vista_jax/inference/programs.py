@@ -26,6 +26,18 @@ from vista_jax.models.sites import unflatten
 from vista_jax.optim.status import Status
 
 
+def _reported_status(problem: Problem, state: State) -> Array:
+    """Names a scale that collapsed onto a few responses, even if a barrier made that stationary.
+
+    The solves do not act on it. A path's guide may yet lead it to the true terms, and a search that
+    passed over ties would drop real indicators without a word.
+    """
+    params = unflatten(problem.sites, state.point.location)
+    collapsed = problem.interpolates(params, merge_ties=True)
+    unexplained = state.status <= Status.PRECISION
+    return jnp.where(collapsed & unexplained, int(Status.COLLAPSED), state.status)
+
+
 def _fields(
     problem: Problem, settings: Settings, state: State, known: Information
 ) -> dict[str, Any]:
@@ -39,6 +51,7 @@ def _fields(
     root = widened_root(sparsity, settings, state, known)
     normal = Posterior(location, sd, sparsity.penalised, known.free, root)
     posterior = normal.with_marginals(problem) if settings.variational else normal
+    status = _reported_status(problem, state)
     return {
         "params": (posterior if problem.estimates_by_marginals else normal).median(readout),
         "tau": state.tau,
@@ -46,8 +59,8 @@ def _fields(
         "lam": {site.name: lam[site.name] for site in problem.sites if site.sparse},
         "objective": reported_objective(problem, settings, point, seen.smooth, state.tau, seen.lam),
         "iterations": state.iterations,
-        "status": state.status,
-        "converged": state.status == Status.CONVERGED,
+        "status": status,
+        "converged": status == Status.CONVERGED,
         "posterior": posterior,
     }
 

@@ -212,10 +212,11 @@ class Problem:
         """Whether a scale has run to zero."""
         return jnp.array(False)
 
-    def interpolates(self, params: Params) -> Array | bool:
+    def interpolates(self, params: Params, *, merge_ties: bool = False) -> Array | bool:
         """Whether a fit rests on no more rows than it has coefficients, and discounts the rest.
 
         Its likelihood is then as high as the scale is small, and says nothing of the support.
+        With `merge_ties`, equal responses that it fits exactly count as one row.
         """
         return False
 

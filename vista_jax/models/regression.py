@@ -44,6 +44,8 @@ _LOW_DF = 0.5
 _LOW_DF_BARRIER = 50.0
 # A heavy-tailed loss has discounted a row that lies this many scales out.
 _DISCOUNTED = 10.0
+# Under a scale below this share of the response's spread, the other rows are fitted exactly.
+_EXACT = 1e-3
 
 
 @pytree
@@ -170,12 +172,16 @@ class GLM(Problem):
         )
         return flatten(self.sites, start | line._replace(scale=jnp.log(line.scale))._asdict())
 
-    def interpolates(self, params: Params) -> Array | bool:
+    def interpolates(self, params: Params, *, merge_ties: bool = False) -> Array | bool:
         if not self.family.heavy_tailed:
             return False
-        near = jnp.abs(self.y - self._predictor(params)) < _DISCOUNTED * jnp.exp(params["scale"])
-        counted, free = self.weights > 0, jnp.sum(params["coef"] != 0) + ("intercept" in params)
-        return (jnp.sum(counted & near) <= free) & jnp.any(counted & ~near)
+        scale, counted = jnp.exp(params["scale"]), self.weights > 0
+        near = counted & (jnp.abs(self.y - self._predictor(params)) < _DISCOUNTED * scale)
+        rows, free = jnp.sum(near), jnp.sum(params["coef"] != 0) + ("intercept" in params)
+        if merge_ties:
+            fitted = jnp.sort(jnp.where(near, self.y, jnp.nan))
+            rows -= (scale < _EXACT) * jnp.sum(fitted[1:] == fitted[:-1])
+        return (rows <= free) & jnp.any(counted & ~near)
 
     def _rows(self, mean: Params, sd: Params) -> Rows:
         """Returns the rows given the selection. The zeros' variances would pass for dispersion."""

@@ -46,8 +46,9 @@ _MESSAGES = {
         "for so many candidates. Use a larger tau, or raise `max_support`."
     ),
     Status.COLLAPSED: (
-        "A scale or variance collapsed to zero, so the model has no joint mode. Use method='sbl', "
-        "which averages over the other latent variables."
+        "A scale or variance collapsed to zero, so the model has no joint mode. Under "
+        "method='map', use a larger tau, or method='sbl', which averages over the other latent "
+        "variables. If many responses tie, use a family without heavy tails, such as 'normal'."
     ),
     Status.NOT_REACHED: "Not solved: the path stopped at an earlier point, which this repeats.",
 }
