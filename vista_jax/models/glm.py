@@ -157,7 +157,8 @@ def glm(
         standardize: Whether tau applies to the coefficients of columns scaled to unit variance,
             rather than to the coefficients as given.
         offset: A known part of the predictor, such as the log of an exposure.
-        weights: Frequency weights: a weight of 2 is the same as repeating the row.
+        weights: Frequency weights: a weight of 2 is the same as repeating the row. Their sum is the
+            sample size, so rescale survey weights first.
         penalty_factor: A factor on tau for each column, or a dict by name; 0 leaves it unpenalised.
         groups: A label for each column, or a dict by name. A group enters and leaves as one.
 
