@@ -44,8 +44,9 @@ _LOW_DF = 0.5
 _LOW_DF_BARRIER = 50.0
 # A heavy-tailed loss has discounted a row that lies this many scales out.
 _DISCOUNTED = 10.0
-# Under a scale below this share of the response's spread, the other rows are fitted exactly.
-_EXACT = 1e-3
+# Under a scale below this share of the response's spread, the other rows count as fitted exactly.
+# Where barely enough responses tie, the slope is so slight that float32 stops well above zero.
+_EXACT = 1e-2
 
 
 @pytree
