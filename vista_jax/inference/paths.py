@@ -25,7 +25,7 @@ from vista_jax.inference.solver import (
     solve_at,
 )
 from vista_jax.models.problem import Problem, Sparsity, has_few_rows
-from vista_jax.optim.status import Status
+from vista_jax.optim.status import Status, is_fatal
 
 Record = Callable[[State, Information], Any]
 
@@ -36,15 +36,6 @@ _WIDTH_MARGIN = 1.15
 _LOWEST_LEVEL = 1.0
 _NOISE_SHARE = 0.1
 _ENTRY_TOLERANCE = 0.05
-
-
-def _stops(status: Array) -> Array:
-    """Whether nothing can be gained by going further down the path."""
-    return (
-        (status != Status.CONVERGED)
-        & (status != Status.MAX_ITERATIONS)
-        & (status != Status.PRECISION)
-    )
 
 
 class _Point(NamedTuple):
@@ -96,7 +87,7 @@ def _next_point(
             kept, select(done, point.known, known), entered, staged
         )
 
-    stopped, zero = _stops(last.state.status), jnp.zeros_like(last.state.status)
+    stopped, zero = is_fatal(last.state.status), jnp.zeros_like(last.state.status)
     state = last.state._replace(status=zero + stopped * int(Status.NOT_REACHED), iterations=zero)
     first = (jnp.where(stopped, 0, 1 + staged), last._replace(state=state))
     return jax.lax.while_loop(lambda carry: carry[0] > 0, solve, first)[1]
@@ -137,7 +128,7 @@ def _rejoin(
     entry = _highest_levels(sparsity, scores_if_dropped(sparsity, guide), solution.survey.curvature)
     due = (jnp.sum(support) >= jnp.sum(wanted)) & jnp.all(~wanted | (level <= entry))
     due |= jnp.all(~wanted | (level**2 <= prices(problem, settings)))
-    usable = jnp.isfinite(solution.survey.value) & ~_stops(last.state.status)
+    usable = jnp.isfinite(solution.survey.value) & ~is_fatal(last.state.status)
     guided = _Point.first(problem, settings, solution._replace(floor=last.state.floor))
     return select(due & usable & jnp.any(wanted & ~support), guided, last), due
 
@@ -229,7 +220,7 @@ def given_path(problem: Problem, settings: Settings, taus: Array, record: Record
         last, entered = carry
         wanted = usable & (entry_tau >= tau)
         guided = origin.moved_to(jnp.where(sparsity.penalised & ~wanted, 0, origin.point.location))
-        restart = (jnp.sum(wanted) > entered) & ~_stops(last.state.status)
+        restart = (jnp.sum(wanted) > entered) & ~is_fatal(last.state.status)
         last = select(restart, _Point.first(problem, settings, guided), last)
         aim = Aim.of(problem, settings, tau=jnp.where(tau > 0, tau, jnp.nan))
         point = _next_point(problem, settings, last, aim, aim, jnp.array(False))

@@ -23,7 +23,7 @@ from vista_jax.inference.solver import State
 from vista_jax.inference.validation import cross_validate, for_prediction
 from vista_jax.models.problem import Problem
 from vista_jax.models.sites import unflatten
-from vista_jax.optim.status import Status
+from vista_jax.optim.status import Status, is_fatal
 
 
 def _reported_status(problem: Problem, state: State) -> Array:
@@ -34,8 +34,7 @@ def _reported_status(problem: Problem, state: State) -> Array:
     """
     params = unflatten(problem.sites, state.point.location)
     collapsed = problem.interpolates(params, merge_ties=True)
-    unexplained = state.status <= Status.PRECISION
-    return jnp.where(collapsed & unexplained, int(Status.COLLAPSED), state.status)
+    return jnp.where(collapsed & ~is_fatal(state.status), int(Status.COLLAPSED), state.status)
 
 
 def _fields(

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import enum
 
+from jax import Array
+
 
 class Status(enum.IntEnum):
     """The code in a result's `status`. `Status(int(code)).message` explains it."""
@@ -21,6 +23,15 @@ class Status(enum.IntEnum):
     def message(self) -> str:
         """What happened, and what to do about it."""
         return _MESSAGES[self]
+
+
+def is_fatal(status: Array) -> Array:
+    """Whether a solve met a fault that more iterations or precision would not mend."""
+    return (
+        (status != Status.CONVERGED)
+        & (status != Status.MAX_ITERATIONS)
+        & (status != Status.PRECISION)
+    )
 
 
 _MESSAGES = {
