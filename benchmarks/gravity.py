@@ -19,6 +19,10 @@ from benchmarks.report import (
 )
 from examples.figures import save
 
+# A variance has a long upper tail. With this many draws, NUTS's own error at that end is about 0.04
+# of the interval's width. With a tenth as many it is 0.09, and would pass for a gap.
+NUTS_DRAWS = 20_000
+
 
 def selected(fit: vj.Fit) -> list[str]:
     return [name for name, x in zip(fit.labels("coef"), fit.params["coef"], strict=True) if x]
@@ -74,7 +78,7 @@ def gaps_from_nuts(seed: int) -> tuple[vj.Fit, dict[str, tuple[float, float]]]:
     )
     problem = vj.gravity(**tables)
     fit = vj.fit(problem)
-    sampler = peers.nuts(reference.model, 2000, dense_mass=True, max_tree_depth=6)
+    sampler = peers.nuts(reference.model, NUTS_DRAWS, dense_mass=True, max_tree_depth=6)
     draws = sampler(jax.random.key(0), reference.arrays(tables, selected(fit)), problem.priors)
     gaps = {}
     for name, ends in fit.interval().items():
