@@ -2,6 +2,7 @@ import re
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -175,3 +176,16 @@ def test_lowers_for_accelerators_without_callbacks(solve):
     exported = jax.export.export(flat, platforms=["cuda", "tpu"])(*leaves)
     assert exported.platforms == ("cuda", "tpu")
     assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
+
+
+@slow
+def test_a_move_that_stalls_far_from_a_stationary_point_leaves_the_fit_in_doubt(dtype):
+    """The term looks strong at zero, but its solve stops at a kink, and the empty model wins."""
+
+    def loss(params):
+        return jnp.sum(50 * (params["coef"] - 1) ** 2 + 300 * jax.nn.relu(params["coef"] - 0.01))
+
+    with pytest.warns(vj.ConvergenceWarning, match="not smooth"):
+        fit = vj.fit(vj.from_loss(loss, {"coef": jnp.zeros(1)}, num_observations=100))
+    assert fit.status == vj.Status.PRECISION
+    assert fit.support_size() == 0

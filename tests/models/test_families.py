@@ -96,6 +96,17 @@ def test_a_wide_search_passes_over_supports_that_interpolate_a_few_rows(method, 
     np.testing.assert_allclose(fit.params["coef"], coef, atol=1e-3)
 
 
+@slow
+def test_a_stall_near_the_end_of_a_rejected_move_does_not_fail_the_fit(dtype):
+    """In float32, a move that collapses the scale stalls in about 3% of these data sets."""
+    stalls = 0
+    for rng in map(np.random.default_rng, range(500)):
+        X, noise = rng.normal(size=(14, 30)), rng.standard_t(4, 14)
+        fit = jax.jit(vj.fit)(vj.glm(X, X[:, :3] @ [2, -2, 2] + noise, "student_t"))
+        stalls += fit.status == vj.Status.PRECISION
+    assert stalls < 5
+
+
 def grid_of_map_fits(problem):
     return vj.path(problem, np.geomspace(100, 0.1, 10), method="map")
 

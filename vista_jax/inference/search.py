@@ -45,6 +45,9 @@ _EMPTY, _UNDAMPED, _PATH, _MOVES, _EXCHANGE, _PILOT, _FINAL, _DONE = range(8)
 
 # A residual of this many standard errors changes the extended BIC by far less than one.
 _SEARCH_TOLERANCE = 0.01
+# A move is wanted only for its score. Where rounding stalls it within this many standard errors, as
+# under a tiny scale, that is off by about a hundredth for each term, and it leaves no doubt.
+_SCORABLE = 0.1
 # Each step of the path goes to this share of the strongest score that is still held at zero.
 _LEVEL_STEP = 0.85
 # The path ends at this share of the score that would pay a term's price, or this many prices
@@ -114,6 +117,13 @@ def _final_tau(problem: Problem, settings: Settings, state: State) -> Array:
     return keeping_tau(sparsity, settings, state, jnp.sqrt(squared_level))
 
 
+def _scorable(state: State) -> Array:
+    """Whether a solve came near enough to a stationary point for its score to be trusted."""
+    residual = jnp.maximum(state.survey.residual, jnp.max(state.survey.violation))
+    stalled_near = (state.status == Status.PRECISION) & (residual < _SCORABLE)
+    return (state.status == Status.CONVERGED) | stalled_near
+
+
 def _learn(search: _Search, node: Node) -> _Search:
     """Updates the best and current supports, and the record of moves, with a new solution."""
     move, status = search.move, node.state.status
@@ -127,7 +137,7 @@ def _learn(search: _Search, node: Node) -> _Search:
     changed = kept & jnp.any(held != (search.current.state.point.location != 0))
     tried = search.tried & ~(changed & (move.adds ^ held))
     misses = jnp.where(exchanging, _PATIENCE, moving * (search.misses + move.adds))
-    failed = (moving | exchanging) & move.promising & (status != Status.CONVERGED)
+    failed = (moving | exchanging) & move.promising & ~_scorable(node.state)
     return search._replace(
         current=select(kept, node, search.current),
         best=select(improved, node, search.best),
