@@ -77,6 +77,16 @@ def test_reaches_a_stationary_point_with_exact_zeros(make, dtype):
     )
 
 
+def test_vista_stays_at_the_solution(dtype):
+    """There the objective's changes are all rounding, so no rejection would stop a swing."""
+    optimiser = vj.vista(TAU, MASK)
+    advance = jax.jit(functools.partial(run, optimiser, steps=1))
+    params, state = run(optimiser, start(dtype), steps=150)
+    for _ in range(300):
+        params, state = advance(params, state)
+        assert_stationary(params, state, atol=1e4 * np.finfo(dtype).eps)
+
+
 @pytest.mark.parametrize("name", ["sgd", "adam"])
 def test_bfloat16_parameters(name):
     params, _ = run(OPTIMISERS[name](TAU, MASK), start(jnp.bfloat16))
@@ -169,6 +179,20 @@ def test_misuse_says_what_to_pass(make):
         make(TAU, {"other": True}).init(start())
     with pytest.raises(ValueError, match="tau must be"):
         make(-1.0)
+
+
+def test_momentum_does_not_amplify_an_overshoot():
+    """Without restarts, it diverges at step sizes above 4/3 over the curvature."""
+
+    def distance(share):
+        step_size = share / np.linalg.norm(design, 2) ** 2
+        links = vj.scale_by_step_size(step_size), vj.nesterov(), vj.proximal_step(0.0, False)
+        params, _ = run(optax.chain(*links), start())
+        return jnp.abs(jnp.append(params["layer"]["w"], params["b"]) - reference).max()
+
+    design = np.column_stack([X, np.ones(len(X))])
+    reference = np.linalg.lstsq(design, Y)[0]
+    np.testing.assert_allclose(jax.vmap(distance)(jnp.array([0.5, 1.4, 1.5])), 0, atol=1e-9)
 
 
 def test_vista_needs_the_loss():

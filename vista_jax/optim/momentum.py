@@ -11,6 +11,9 @@ from jax import Array
 
 from vista_jax.optim.proposal import Proposal, require, total, widen
 
+# In its first steps momentum is weak, and a reversal says little about it.
+_SWING_AGE = 3
+
 
 class NesterovState(NamedTuple):
     """Steps since the last restart, and the last step's parameters, gradient and extrapolation."""
@@ -25,8 +28,9 @@ def nesterov() -> optax.GradientTransformationExtraArgs:
     """Takes the step from a point extrapolated along the last one, as FISTA does.
 
     The gradient there is extrapolated too, which is exact for a quadratic loss and costs no
-    evaluation. Momentum restarts when the last step turned against it, and when `update` is passed
-    `restart=True`, as `trust_region` does after a rejection. Put this link after the step sizes.
+    evaluation. Momentum restarts when the last step fell short of it or swung back against it, and
+    when `update` is passed `restart=True`, as `trust_region` does after a rejection. Put this link
+    after the step sizes.
     """
 
     def init(params: Any) -> NesterovState:
@@ -43,7 +47,11 @@ def nesterov() -> optax.GradientTransformationExtraArgs:
         turned = total(
             jax.tree.map(lambda a, d, s: (a - d) * d / s, state.lookahead, last, step_size)
         )
-        age = jnp.where(restart | (turned > 0), 0, state.age)
+        # Momentum amplifies a swing at step sizes above 4/3 over the curvature. Near the solution
+        # rounding hides the rise in the objective, so `trust_region` would not reject it.
+        along = total(jax.tree.map(lambda a, d, s: a * d / s, state.lookahead, last, step_size))
+        swung = (along < 0) & (state.age >= _SWING_AGE)
+        age = jnp.where(restart | (turned > 0) | swung, 0, state.age)
         lookahead, correction = (
             jax.tree.map(lambda d: d * age.astype(d.dtype) / (age + 3).astype(d.dtype), change)
             for change in (last, optax.tree.sub(gradient, state.previous_gradient))
