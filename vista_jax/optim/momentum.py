@@ -11,7 +11,8 @@ from jax import Array
 
 from vista_jax.optim.proposal import Proposal, require, total, widen
 
-# In its first steps momentum is weak, and a reversal says little about it.
+# In its first steps momentum is weak, and a reversal says little about it. The short runs of
+# `vista` inside `solve` end before this age, so a lower one could change the results of `fit`.
 _SWING_AGE = 3
 
 
