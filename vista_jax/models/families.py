@@ -13,7 +13,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from vista_jax.models import counts
+from vista_jax.models import count_draws, counts
 from vista_jax.models.checks import choose
 from vista_jax.models.problem import Moments
 from vista_jax.models.sites import Params
@@ -128,7 +128,7 @@ def _student_t_loss(predictor: Array, y: Array, free: Params) -> Array:
 
 
 def _negative_binomial(predictor: Array, params: Params) -> dist.Distribution:
-    return dist.NegativeBinomialLogits(
+    return count_draws.NegativeBinomial(
         1 / params["dispersion"], predictor + jnp.log(params["dispersion"])
     )
 
@@ -147,7 +147,7 @@ def _zero_inflated(base: Family) -> Family:
 
 _POISSON = Family(
     "count",
-    lambda eta, _: dist.Poisson(jnp.exp(eta)),
+    lambda eta, _: count_draws.Poisson(jnp.exp(eta)),
     stable_loss=lambda eta, y, _: counts.poisson_loss(eta, y),
     mean=lambda eta, _: jnp.exp(eta),
 )

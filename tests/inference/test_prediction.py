@@ -1,0 +1,72 @@
+"""Predictive intervals, and the draws behind them."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import vista_jax as vj
+from benchmarks.designs import respond, simulate
+from tests.helpers import slow
+from vista_jax.models.families import FAMILIES
+
+DRAWS = 20_000
+COUNTS = [name for name, family in FAMILIES.items() if family.response == "count"]
+
+
+@pytest.mark.parametrize("family", COUNTS)
+def test_counts_are_drawn_from_their_distribution_at_any_mean(family, dtype):
+    means, inflated = np.array([0.3, 40, 9e3, 2e4, 1e7, 1e9, 1e10]), "zero" in family
+    params = {"dispersion": np.array(0.01, dtype), "zero_prob": np.array(0.3, dtype)}
+
+    @jax.jit
+    def draw(predictor):
+        sampled = FAMILIES[family].distribution(predictor, params)
+        return sampled.sample(jax.random.key(0), (DRAWS,)), jax.numpy.exp(predictor)
+
+    draws, means = (np.asarray(part, float) for part in draw(np.log(means).astype(dtype)))
+    base = stats.poisson(means) if "poisson" in family else stats.nbinom(100, 100 / (100 + means))
+    points = base.ppf(np.array([[0.025], [0.25], [0.5], [0.75], [0.975]]))
+    wanted = 0.3 * inflated + (1 - 0.3 * inflated) * base.cdf(points)
+    gaps = np.mean(draws[:, None] <= points, axis=0) - wanted
+    assert np.all(draws == np.round(draws))
+    assert np.all(np.abs(gaps) < 4 * np.sqrt(wanted * (1 - wanted) / DRAWS))
+
+
+def test_a_mean_that_is_not_finite_gives_a_count_that_is_not(dtype):
+    predictor = np.array([np.inf, np.nan], dtype)
+
+    @jax.jit
+    def draw(predictor):
+        return FAMILIES["poisson"].distribution(predictor, {}).sample(jax.random.key(0), (20,))
+
+    np.testing.assert_array_equal(draw(predictor), np.tile(predictor, (20, 1)))
+
+
+def misses(family, level, strength, sets=8):
+    """The shares of new responses below and above their 90% interval, and on or beyond its ends."""
+    shares = []
+    for seed in range(sets):
+        (X, _, coef), new = simulate(seed), simulate(100 + seed).X
+        rng = np.random.default_rng(seed)
+        y, fresh = (respond(rng, level + strength * part @ coef, family) for part in (X, new))
+        fit = vj.fit(vj.glm(X, y, family))
+        lower, upper = map(np.asarray, fit.predict_interval(new, 0.9, num_samples=400))
+        shares.append([fresh < lower, fresh > upper, fresh <= lower, fresh >= upper])
+    return np.mean(shares, axis=(0, 2))
+
+
+@slow
+@pytest.mark.parametrize("family", ["normal", "cauchy", "student_t", *COUNTS])
+def test_intervals_leave_their_share_of_new_responses_on_each_side(family, dtype):
+    """A count can equal an end, so the share lies between those without and with the ties."""
+    shares = misses(family, level=3, strength=0.2)
+    assert np.all(shares[:2] < 0.07)
+    assert np.all(shares[2:] > 0.03)
+
+
+@slow
+@pytest.mark.parametrize(("family", "x64"), [("poisson", True), ("negative_binomial", False)])
+def test_so_they_do_for_counts_in_the_billions(family, x64):
+    with jax.enable_x64(x64):
+        assert misses(family, level=21, strength=0.1) == pytest.approx(0.05, abs=0.02)
