@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 import scipy.sparse
@@ -143,6 +144,24 @@ def test_frames_with_text_columns():
         fit.predict(table.drop(columns="town"))
     with pytest.raises(ValueError, match="unseen level 'Diss'"):
         fit.predict(table.assign(town="Diss"))
+
+
+@pytest.mark.parametrize(
+    "groups",
+    [
+        [7, 7, *[np.nan] * 46],
+        ["pair", "pair", *[None] * 46],
+        ["pair", "pair", *[np.nan] * 46],
+        pd.Series([7, 7, *[pd.NA] * 46], dtype="Int64"),
+        pl.Series(["pair", "pair", *[None] * 46]),
+        {"x0": "pair", "x1": "pair", "x2": None, "town": None},
+        list(jnp.array([1, *range(1, 48)])),
+    ],
+)
+def test_a_column_without_a_group_stands_alone_with_its_indicators(groups):
+    fit = solve(*frame(), groups=groups)
+    chosen = [fit.labels("coef")[j] for j in support(fit)]
+    assert chosen == ["x0", "x1", "town[Bath]", "town[Cork]"]
 
 
 def test_groups_are_selected_whole():

@@ -83,14 +83,17 @@ def missing(values: np.ndarray) -> np.ndarray:
     """Flags None, NaN and pandas' NA in an array of any dtype."""
     if values.dtype.kind != "O":
         return values != values
-    return np.vectorize(
-        lambda v: v is None or ((v == v) is not True and (v == v) is not np.True_), otypes=[bool]
-    )(values)
+
+    def absent(value: Any) -> bool:
+        same = value == value  # An array scalar gives an array, and NA gives NA.
+        return value is None or (same is not True and np.asarray(same).tolist() is not True)
+
+    return np.vectorize(absent, otypes=[bool])(values)
 
 
-def as_vector(name: str, values: Any, length: int, unit: str = "row") -> Any:
-    """Returns one finite number for each row or column. A single column is flattened."""
-    vector = flat_column(name, as_numbers(name, values), length, unit)
+def as_vector(name: str, values: Any, length: int) -> Any:
+    """Returns one finite number for each row. A single column is flattened."""
+    vector = flat_column(name, as_numbers(name, values), length)
     require_finite(name, vector)
     return vector
 

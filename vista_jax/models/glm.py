@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from vista_jax.models.checks import as_vector, is_concrete, refuse
+from vista_jax.models.columns import group_labels, penalty_factors
 from vista_jax.models.counts import saturated_loss
 from vista_jax.models.design import ColumnMoments, Triplets, standardise
 from vista_jax.models.families import Family, get_family
@@ -20,39 +21,6 @@ from vista_jax.models.regression import GLM, WEAK_PRIOR_SD, MultinomialGLM, Norm
 from vista_jax.models.response import Response, code_response, read_response
 from vista_jax.models.sites import Readout, Site, flatten, on_device
 from vista_jax.penalty.groups import Groups
-
-
-def _per_column(name: str, values: Any, encoding: Encoding | None, default: Any) -> Any:
-    """Spreads values given by name, or for each column of a frame, over the numeric columns."""
-    if encoding is None or not is_concrete(values):
-        return values
-    if hasattr(values, "keys") and not set(values.keys()) <= set(range(len(values))) - set(
-        encoding.columns
-    ):
-        unknown = [key for key in values.keys() if key not in encoding.columns]  # noqa: SIM118
-        if unknown:
-            raise ValueError(
-                f"{name} names {unknown[0]!r}, but the columns are {list(encoding.columns)}."
-            )
-        values = [values[c] if c in values else default(c) for c in encoding.columns]
-    values = np.asarray(values)
-    return values[encoding.sources] if values.shape == (len(encoding.columns),) else values
-
-
-def _group_labels(groups: Any, encoding: Encoding | None, count: int) -> Any:
-    """Returns an integer below `count` for each column, or None if every column stands alone."""
-    if groups is None:
-        grouped = encoding is not None and len(encoding.sources) > len(encoding.columns)
-        return encoding.sources if encoding is not None and grouped else None
-    groups = _per_column("groups", groups, encoding, lambda column: f"column {column}")
-    if np.shape(groups) != (count,):
-        raise ValueError(
-            f"groups has shape {np.shape(groups)}, but X has {count} columns. "
-            "Pass one label for each."
-        )
-    if is_concrete(groups):
-        return np.unique(np.asarray(groups), return_inverse=True)[1]
-    return jnp.unique(groups, return_inverse=True, size=count)[1]
 
 
 def _sites(family: Family, output: GLMPredictor, count: int, intercept: bool) -> tuple[Site, ...]:
@@ -161,6 +129,7 @@ def glm(
             sample size, so rescale survey weights first.
         penalty_factor: A factor on tau for each column, or a dict by name; 0 leaves it unpenalised.
         groups: A label for each column, or a dict by name. A group enters and leaves as one.
+            A column whose label is None or NaN stands alone.
 
     Examples:
         >>> import numpy as np, vista_jax as vj
@@ -185,17 +154,8 @@ def glm(
     y, classes = read_response(y, chosen.response, weights)
     output = GLMPredictor(family, encoding, classes, offset is not None)
     offset = np.zeros(rows) if offset is None else as_vector("offset", offset, rows)
-    factor = (
-        np.ones(count)
-        if penalty_factor is None
-        else _per_column("penalty_factor", penalty_factor, encoding, lambda _: 1.0)
-    )
-    factor = as_vector("penalty_factor", factor, count, "column")
-    if is_concrete(factor) and (factor < 0).any():
-        raise ValueError(
-            f"penalty_factor is negative for column {np.argmax(factor < 0)}. Use 0 for no penalty."
-        )
-    labels = _group_labels(groups, encoding, count)
+    factor = penalty_factors(penalty_factor, encoding, count)
+    labels = group_labels(groups, encoding, count)
 
     # Concrete data are prepared by NumPy, in float64 and without compiling anything.
     dtype = jnp.result_type(float)
