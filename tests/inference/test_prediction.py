@@ -1,7 +1,10 @@
 """Predictive intervals, and the draws behind them."""
 
+import warnings
+
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -70,3 +73,26 @@ def test_intervals_leave_their_share_of_new_responses_on_each_side(family, dtype
 def test_so_they_do_for_counts_in_the_billions(family, x64):
     with jax.enable_x64(x64):
         assert misses(family, level=21, strength=0.1) == pytest.approx(0.05, abs=0.02)
+
+
+def test_an_offset_whose_rows_are_labelled_differently_draws_a_warning():
+    X, y, _ = simulate(0)
+    X, offset = pd.DataFrame(X), pd.Series(np.linspace(0, 9, 250))
+    fit = vj.fit(vj.glm(X, y + offset, offset=offset))
+    with warnings.catch_warnings(action="error"):
+        by_position = fit.predict(X[::-1], offset=offset.to_numpy())
+        fit.predict(X[::-1], offset=offset[::-1])
+    with pytest.warns(UserWarning, match="indexes of X and offset differ") as caught:
+        np.testing.assert_array_equal(fit.predict(X[::-1], offset=offset), by_position)
+    assert caught[0].filename == __file__
+
+
+def test_the_number_of_draws_is_checked_and_no_rows_give_no_intervals():
+    X, y, _ = simulate(0)
+    fit = vj.fit(vj.glm(X, y))
+    for count in 0, 1e3:
+        with pytest.raises(ValueError, match="num_samples must be a Python integer"):
+            fit.predict_interval(X, num_samples=count)
+    with pytest.raises(ValueError, match=r"for 250 rows needs about 4,000,000\.0 GB.*in batches"):
+        fit.predict_interval(X, num_samples=10**12)
+    assert np.shape(fit.predict_interval(X[:0])) == (2, 0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,7 +15,7 @@ from jax import Array
 
 from vista_jax.inference.posterior import Posterior, central_quantiles
 from vista_jax.inference.summary import Summary, entry_labels, summarise_fit, summarise_path
-from vista_jax.models.checks import choose, is_concrete
+from vista_jax.models.checks import choose, is_concrete, require_count, require_memory
 from vista_jax.models.sites import Params, Readout, pytree, static
 from vista_jax.optim.status import Status
 
@@ -86,8 +87,7 @@ class _Result:
         The draws carry the correlations, and lead with an axis of `num_samples`, as
         `numpyro.infer.Predictive` expects. A path's axis comes before that one.
         """
-        if num_samples < 1:
-            raise ValueError(f"num_samples must be at least 1; got {num_samples}.")
+        require_count("num_samples", num_samples, 1)
         return _sample(self, key, num_samples)
 
     def _read(self, X: Any, offset: Any) -> Any:
@@ -126,13 +126,24 @@ class _Result:
             level: The probability inside each interval.
             offset: As in `predict`.
             kind: "response" covers a new observation. "mean" covers what `predict` estimates.
+                Classes have no order, so for a classifier use "mean".
             key: A random key. None means a fixed one.
             num_samples: The number of draws.
         """
         _check_level(level)
         response = choose("kind", kind, ("response", "mean")) == "response"
-        key = jax.random.key(0) if key is None else key
-        return _predict_interval(self, self._read(X, offset), level, key, response, num_samples)
+        require_count("num_samples", num_samples, 1)
+        key, data = jax.random.key(0) if key is None else key, self._read(X, offset)
+        means = jax.eval_shape(_predict, self, data)
+        rows = means.shape[self.tau.ndim]
+        # The draws and a sorted copy, for each fit of a batch. A path's points take turns.
+        copies = 2 * math.prod(self.readout.shift.shape[:-1])
+        require_memory(
+            float(copies * rows) * num_samples * means.dtype.itemsize,
+            f"Simulating {num_samples:,} draws for {rows:,} rows",
+            "Pass the rows in batches, or lower num_samples.",
+        )
+        return _predict_interval(self, data, level, key, response, num_samples)
 
     def labels(self, site: str) -> list[str]:
         """Returns the name of each entry of a site, in the order of its flattened array."""
@@ -244,8 +255,9 @@ def _predict_interval(
                 )
             return fit.predictor.mean(params, data)
 
-        return central_quantiles(
-            jax.lax.map(simulate, jax.random.split(key, count), batch_size=100), level, "nearest"
-        )
+        # `lax.map` cannot join batches that are empty.
+        batch = 100 if jax.eval_shape(_predict, fit, data).size else None
+        draws = jax.lax.map(simulate, jax.random.split(key, count), batch_size=batch)
+        return central_quantiles(draws, level, "nearest")
 
     return result._each(ends)

@@ -22,8 +22,8 @@ def as_frame(data: Any) -> Any:
     return frame if isinstance(frame, narwhals.DataFrame) else None
 
 
-def require_aligned(X: Any, **others: Any) -> None:
-    """Raises if two pandas objects label their rows differently."""
+def misalignment(X: Any, **others: Any) -> str | None:
+    """Returns a message if two pandas objects label their rows differently."""
     indexed = {
         k: v.index
         for k, v in {"X": X, **others}.items()
@@ -32,10 +32,17 @@ def require_aligned(X: Any, **others: Any) -> None:
     for name, index in list(indexed.items())[1:]:
         first, reference = next(iter(indexed.items()))
         if len(index) == len(reference) and not index.equals(reference):
-            raise ValueError(
+            return (
                 f"The indexes of {first} and {name} differ, so their rows may not match. "
                 f"Align them with {name}.loc[{first}.index], or pass {name}.to_numpy()."
             )
+    return None
+
+
+def require_aligned(X: Any, **others: Any) -> None:
+    """Raises if two pandas objects label their rows differently."""
+    if message := misalignment(X, **others):
+        raise ValueError(message)
 
 
 def column_values(frame: Any, name: Any, argument: str = "X") -> np.ndarray:

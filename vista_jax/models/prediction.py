@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import warnings
 from typing import Any
 
 import jax
@@ -20,7 +21,7 @@ from vista_jax.models.checks import (
 )
 from vista_jax.models.design import Sparse, Triplets
 from vista_jax.models.families import FAMILIES
-from vista_jax.models.frames import Encoding, as_frame
+from vista_jax.models.frames import Encoding, as_frame, misalignment
 from vista_jax.models.sites import Params, pytree, static
 
 # Standardising holds the columns in float64, and a fit holds them and their squares.
@@ -116,6 +117,8 @@ class GLMPredictor:
 
     def read(self, params: Params, X: Any, offset: Any = None) -> tuple[Any, Array]:
         """Checks new data against the fit, and returns it as arrays for `mean` and `draw`."""
+        if message := misalignment(X, offset=offset):
+            warnings.warn(message, stacklevel=4)  # Not an error: rows may match by position.
         X, dtype = (
             read_matrix(X, self.encoding),
             jax.dtypes.canonicalize_dtype(params["coef"].dtype),

@@ -124,3 +124,8 @@ def test_recovers_the_effects_and_the_shift(select):
     assert fit.predict(tables["flows"]).sum() == pytest.approx(
         tables["flows"]["count"].sum(), rel=0.2
     )
+    upper = fit.predict_interval(tables["flows"], 0.8, num_samples=400)[1]
+    counts = np.asarray(tables["flows"]["count"])
+    # A count can equal the end, so a tenth lies between the shares without and with the ties.
+    assert np.mean(counts > upper) < 0.13
+    assert np.mean(counts >= upper) > 0.07
