@@ -193,6 +193,25 @@ def test_sparse_matrices_give_the_dense_fit(family):
 
 
 @slow
+@pytest.mark.parametrize("family", ["normal", "poisson"])
+def test_a_sparse_matrix_may_hold_columns_far_from_zero(family, dtype):
+    """A year, a timestamp and a constant, each of which is absent from a row of no weight."""
+    thin, weights = X * (np.abs(X) > 1), np.arange(250) > 0
+    y = respond(np.random.default_rng(0), np.round(3 * X[:, 0]) / 6 + X[:, 1] - thin[:, 9], family)
+    thin[:, :3] = np.array([2015, 1e7, 0.1]) + np.round([3, 99, 0] * X[:, :3])
+    thin[0] = 0
+    dense = solve(thin, y, family, weights=weights)
+    traced = jax.jit(lambda matrix: solve(matrix, y, family, weights=weights))
+    padded = BCOO.fromdense(thin, nse=np.count_nonzero(thin) + 5)
+    for fit in solve(scipy.sparse.csr_array(thin), y, family, weights=weights), traced(padded):
+        assert fit.converged
+        assert support(fit) == [0, 1, 9]
+        lower, upper = ends = np.array(dense.interval()["coef"])[:, [0, 1, 9]]
+        gaps = np.array(fit.interval()["coef"])[:, [0, 1, 9]] - ends
+        assert np.all(np.abs(gaps) < 0.01 * (upper - lower))
+
+
+@slow
 def test_one_column():
     fit, reference = solve(X[:, :1], Y), refit(X, Y, [0])
     assert_allclose(np.ravel(fit.interval()["coef"]), reference.conf_int()[1], atol=0.05)

@@ -170,6 +170,36 @@ def _inverse_scale(xp: Any, variance: Any, centre: Any, eps: float) -> Any:
     return xp.where(varies, 1 / xp.where(varies, sd, 1), 0)
 
 
+def _standardise_sparse(
+    xp: Any, X: Triplets, share: Any, centred: bool, dtype: Any, eps: float
+) -> tuple[Sparse, ColumnMoments]:
+    def totals(terms: Any) -> Any:
+        if xp is np:
+            return np.bincount(X.cols, terms, X.shape[1])
+        return jax.ops.segment_sum(terms, X.cols, X.shape[1])
+
+    # A column without gaps, such as a year, may lie far from zero, where `S - centre` would cancel.
+    # Its entries can be centred in place, as a dense column's are.
+    counted, stored = (share > 0).astype(np.int32), share[X.rows]
+    full = totals(counted[X.rows]) == xp.sum(counted)
+    values = X.values.astype(share.dtype)
+    origin = totals(values * (X.rows == xp.argmax(share))) * full * centred
+    values = values - origin[X.cols]
+    centre = totals(stored * values) * centred
+    absent = xp.where(full, 0, xp.maximum(1 - totals(stored), 0))
+    variance = totals(stored * (values - centre[X.cols]) ** 2) + absent * centre**2
+    inverse = _inverse_scale(xp, variance, origin + centre, eps)
+    values = (values - (full * centre)[X.cols]) * inverse[X.cols]
+    design = Sparse(
+        X.rows.astype(np.int32),
+        X.cols.astype(np.int32),
+        values.astype(dtype),
+        (~full * centre * inverse).astype(dtype),
+        X.shape[0],
+    )
+    return design, ColumnMoments(origin + centre, inverse)
+
+
 def standardise(
     xp: Any, X: Any, weights: Any, centred: bool, dtype: Any
 ) -> tuple[Dense | Sparse, ColumnMoments]:
@@ -181,22 +211,7 @@ def standardise(
     given = X.values.dtype if isinstance(X, Triplets) else X.dtype
     eps = float(jnp.finfo(given if jnp.issubdtype(given, jnp.floating) else share.dtype).eps)
     if isinstance(X, Triplets):
-
-        def totals(terms: Any) -> Any:
-            terms = terms * share[X.rows]
-            if xp is np:
-                return np.bincount(X.cols, terms, X.shape[1])
-            return jax.ops.segment_sum(terms, X.cols, X.shape[1])
-
-        centre = totals(X.values) * centred
-        absent = 1 - totals(1.0)
-        absent = xp.where(absent > 0.5 * xp.min(xp.where(share > 0, share, 1)), absent, 0)
-        centre = centre + centred * (absent == 0) * totals(X.values - centre[X.cols])
-        variance = totals((X.values - centre[X.cols]) ** 2) + absent * centre**2
-        inverse = _inverse_scale(xp, variance, centre, eps)
-        values, shift = (X.values * inverse[X.cols]).astype(dtype), (centre * inverse).astype(dtype)
-        design = Sparse(X.rows.astype(np.int32), X.cols.astype(np.int32), values, shift, X.shape[0])
-        return design, ColumnMoments(centre, inverse)
+        return _standardise_sparse(xp, X, share, centred, dtype, eps)
     # Measured from a row that counts, a constant column is exactly zero, and any offset is gone.
     origin = X[xp.argmax(weights)].astype(share.dtype) * centred
     columns = np.subtract(X.T, origin[:, None], order="C") if xp is np else X.T - origin[:, None]
