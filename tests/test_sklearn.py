@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.datasets import load_diabetes
 from sklearn.model_selection import GridSearchCV
@@ -36,6 +37,25 @@ def test_names_and_intervals_in_a_pipeline_and_a_search():
     )
     lower, upper = model.predict_interval(search.best_estimator_[0].transform(X)).T
     assert 0.92 < np.mean((lower < y) & (y < upper)) < 0.99
+
+
+BACKWARDS = pd.Series(np.arange(10) != 7, [f"x{j}" for j in range(10)], float)[::-1]
+
+
+@pytest.mark.parametrize(
+    ("options", "kept"),
+    [
+        ({"penalty_factor": {"x7": 0}}, [0, 7]),
+        ({"penalty_factor": BACKWARDS}, [0, 7]),
+        ({"penalty_factor": BACKWARDS.add_prefix("renamed_")}, [0, 2]),
+        ({"groups": {"x0": "pair", "x4": "pair"}}, [0, 4]),
+    ],
+)
+def test_options_for_each_column_are_matched_by_name(options, kept):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(250, 10))).add_prefix("x")
+    model = SparseBayesianRegressor(**options).fit(X, 2 * X["x0"] + rng.normal(size=250))
+    assert np.flatnonzero(model.coef_).tolist() == kept
 
 
 def test_three_classes_select_by_column():

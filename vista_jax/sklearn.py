@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import numbers
+from collections.abc import Mapping
 from typing import Any, Self
 
 import jax
@@ -14,6 +15,7 @@ from vista_jax.inference import api
 from vista_jax.inference.summary import Summary
 from vista_jax.interop.extras import needs_extra
 from vista_jax.models.checks import choose
+from vista_jax.models.columns import group_labels, penalty_factors
 from vista_jax.models.families import FAMILIES
 from vista_jax.models.frames import Encoding, require_aligned
 from vista_jax.models.glm import glm
@@ -37,6 +39,17 @@ def _padded_rows(rows: int) -> np.ndarray:
     """Returns a range of at least `rows`, in few sizes, so that folds share a compiled program."""
     step = 2 ** max(rows.bit_length() - 4, 0)
     return np.arange(max(-(-rows // step) * step, _LEAST_ROWS))
+
+
+def _names_for(values: Any, encoding: Encoding | None) -> Encoding | None:
+    """Returns the names to match `values` by, or None to take them by position.
+
+    A Series may have other names, since an earlier step of a pipeline can rename the columns.
+    """
+    if encoding is None or isinstance(values, Mapping):
+        return encoding
+    named = hasattr(values, "keys") and set(values.keys()) <= set(encoding.columns)
+    return encoding if named else None
 
 
 class _SparseBayesian(BaseEstimator):
@@ -88,6 +101,13 @@ class _SparseBayesian(BaseEstimator):
             seed = check_random_state(seed).randint(2**31)
         rows, names = index % len(y), getattr(self, "feature_names_in_", None)
         encoding = None if names is None else Encoding(tuple(names), (None,) * len(names))
+        factors, groups = (
+            read(values, _names_for(values, encoding), X.shape[1])
+            for read, values in (
+                (penalty_factors, self.penalty_factor),
+                (group_labels, self.groups),
+            )
+        )
         with jax.enable_x64(True):
             problem = glm(
                 X[rows],
@@ -95,8 +115,8 @@ class _SparseBayesian(BaseEstimator):
                 family,
                 intercept=self.fit_intercept,
                 weights=weights[rows] * (index < len(y)),
-                penalty_factor=self.penalty_factor,
-                groups=self.groups,
+                penalty_factor=factors,
+                groups=groups,
             )
             assert isinstance(problem, GLM)
             options: Any = {"method": self.method, "select": self.select}
@@ -139,8 +159,8 @@ class SparseBayesianRegressor(RegressorMixin, _SparseBayesian):
         method: "sbl" or "map".
         select: "ebic" or "cv".
         fit_intercept: Whether to fit an intercept.
-        penalty_factor: A factor on tau for each column.
-        groups: A label for each column.
+        penalty_factor: A factor on tau for each column, or a dict by feature name.
+        groups: A label for each column, or a dict by feature name.
         level: The probability inside each interval.
         max_support: The most nonzero coefficients. None means 200.
         random_state: The seed of the draws and folds. None means a fixed one.
