@@ -69,10 +69,15 @@ def test_intervals_leave_their_share_of_new_responses_on_each_side(family, dtype
 
 
 @slow
-@pytest.mark.parametrize(("family", "x64"), [("poisson", True), ("negative_binomial", False)])
-def test_so_they_do_for_counts_in_the_billions(family, x64):
-    with jax.enable_x64(x64):
-        assert misses(family, level=21, strength=0.1) == pytest.approx(0.05, abs=0.02)
+def test_so_they_do_for_poisson_counts_in_the_billions():
+    assert misses("poisson", level=21, strength=0.1, sets=24) == pytest.approx(0.05, abs=0.01)
+
+
+@slow
+def test_and_for_negative_binomial_counts_beyond_32_bit_integers():
+    """The noise hides most of these signals, which adds about 0.01 to the share above."""
+    with jax.enable_x64(False):
+        assert misses("negative_binomial", level=21, strength=0.1) == pytest.approx(0.05, abs=0.02)
 
 
 def test_an_offset_whose_rows_are_labelled_differently_draws_a_warning():
