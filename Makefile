@@ -11,6 +11,9 @@ $(VENV)/.has-%: pyproject.toml
 	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable ".[$*]"
 	touch $@
 
+# Idle BLAS threads spin, and take the cores from the other workers.
+test test-all: export OPENBLAS_NUM_THREADS = 1
+
 test: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
 

@@ -14,6 +14,10 @@ from benchmarks.designs import simulate
 
 ROOT = pathlib.Path(__file__).parents[1]
 slow = pytest.mark.slow
+# For a test with a program of its own. `make test` keeps the precision that fails more easily.
+slow_in_float64 = pytest.mark.parametrize(
+    "dtype", ["float32", pytest.param("float64", marks=slow)], indirect=True
+)
 
 
 def support(result):

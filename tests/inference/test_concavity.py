@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 import vista_jax as vj
 from benchmarks.designs import simulate
-from tests.helpers import slow
+from tests.helpers import slow, slow_in_float64
 
 
 def tilted(params, tilt):
@@ -27,6 +27,7 @@ def errors(fit):
 
 
 @pytest.mark.parametrize("method", ["sbl", pytest.param("map", marks=slow)])
+@slow_in_float64
 def test_variances_match_the_response_to_a_tilt(method, dtype):
     hyperprior = dist.Gamma(1.5, 1.0) if method == "map" else None
 

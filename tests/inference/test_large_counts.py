@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import vista_jax as vj
 from benchmarks.designs import SIGNALS, respond, simulate
-from tests.helpers import refit, slow, support
+from tests.helpers import refit, slow, slow_in_float64, support
 
 REAL = list(range(6))
 
@@ -31,6 +31,7 @@ def bridged(X, y, **options):
     return vj.from_numpyro(model, X, y, sparse="coef", **options)
 
 
+@slow_in_float64
 def test_a_poisson_model_of_ones_own_finds_the_real_terms_and_ends_on_the_true_weights(dtype):
     exact = 0
     for X, y in map(counts, range(10)):

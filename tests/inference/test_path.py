@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import vista_jax as vj
 from benchmarks.designs import FAMILIES, respond, simulate
-from tests.helpers import refit, slow, support
+from tests.helpers import refit, slow, slow_in_float64, support
 
 X, Y, _ = simulate(0)
 
@@ -45,6 +45,7 @@ def logistic(X, y):
 
 
 @pytest.mark.parametrize("own_model", [False, pytest.param(True, marks=slow)])
+@slow_in_float64
 def test_starts_empty_when_the_zeros_widen_a_classifiers_predictor(own_model, dtype):
     for rng in map(np.random.default_rng, range(12)):
         X = rng.normal(size=(60, 20))

@@ -10,7 +10,7 @@ from scipy import stats
 
 import vista_jax as vj
 from benchmarks.designs import respond, simulate
-from tests.helpers import slow
+from tests.helpers import slow, slow_in_float64
 from vista_jax.models.families import FAMILIES
 
 DRAWS = 20_000
@@ -18,6 +18,7 @@ COUNTS = [name for name, family in FAMILIES.items() if family.response == "count
 
 
 @pytest.mark.parametrize("family", COUNTS)
+@slow_in_float64
 def test_counts_are_drawn_from_their_distribution_at_any_mean(family, dtype):
     means, inflated = np.array([0.3, 40, 9e3, 2e4, 1e7, 1e9, 1e10]), "zero" in family
     params = {"dispersion": np.array(0.01, dtype), "zero_prob": np.array(0.3, dtype)}

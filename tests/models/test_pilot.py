@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import vista_jax as vj
 from benchmarks.designs import simulate
 from benchmarks.scoring import automatic, score
-from tests.helpers import slow
+from tests.helpers import slow, slow_in_float64
 from vista_jax.models.pilot import forward_selection
 
 PRICE = 12.0
@@ -52,6 +52,7 @@ def test_it_is_stepwise_least_squares_on_the_repeated_rows(design, intercept, fo
 
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@slow_in_float64
 def test_a_beam_keeps_the_best_distinct_supports_of_each_size(form, dtype):
     price, ones, differs = np.full(120, PRICE, dtype), np.ones(40, dtype), []
     for seed in range(0, 16, 2):
