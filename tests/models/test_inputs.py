@@ -158,6 +158,7 @@ def test_frames_with_text_columns():
         list(jnp.array([1, *range(1, 48)])),
     ],
 )
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_column_without_a_group_stands_alone_with_its_indicators(groups):
     fit = solve(*frame(), groups=groups)
     chosen = [fit.labels("coef")[j] for j in support(fit)]

@@ -88,7 +88,8 @@ def missing(values: np.ndarray) -> np.ndarray:
         same = value == value  # An array scalar gives an array, and NA gives NA.
         return value is None or (same is not True and np.asarray(same).tolist() is not True)
 
-    return np.vectorize(absent, otypes=[bool])(values)
+    # np.vectorize would warn of the floating-point flag that comparing NaNs can raise.
+    return np.fromiter(map(absent, values.flat), bool, values.size).reshape(values.shape)
 
 
 def as_vector(name: str, values: Any, length: int) -> Any:
