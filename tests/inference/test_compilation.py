@@ -1,5 +1,6 @@
 import jax
 import jax.numpy as jnp
+import pytest
 
 import vista_jax as vj
 from benchmarks.designs import simulate
@@ -24,6 +25,24 @@ def test_a_constant_problem_works_inside_any_transformation():
 
 
 def test_options_that_xla_does_not_know_are_left_out(monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
     known = ("xla_backend_optimization_level", 1)
     monkeypatch.setattr(compilation, "_CPU_OPTIONS", dict([known, ("xla_no_such_option", 1)]))
     assert compilation._options([]) == (known,)
+
+
+@pytest.mark.parametrize(
+    ("flags", "kept"),
+    [
+        ("--xla_backend_optimization_level=3", ["xla_cpu_ftz"]),
+        (" --xla_cpu_ftz  --xla_backend_optimization_level=0", []),
+        ("--xla_dump_to=xla_cpu_ftz", ["xla_backend_optimization_level", "xla_cpu_ftz"]),
+    ],
+)
+def test_the_users_own_flags_are_not_overridden(flags, kept, monkeypatch):
+    options = {"xla_backend_optimization_level": 1, "xla_cpu_ftz": True}
+    monkeypatch.setattr(compilation, "_CPU_OPTIONS", options)
+    monkeypatch.setattr(compilation, "_accepted", lambda name, value: True)
+    jax.devices()  # XLA reads the variable when it starts, and must not see these flags.
+    monkeypatch.setenv("XLA_FLAGS", flags)
+    assert list(dict(compilation._options([]))) == kept

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import os
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -36,11 +37,16 @@ def _accepted(name: str, value: Any) -> bool:
 
 
 def _options(leaves: list[Any]) -> _Named:
-    """Returns the compiler's options. Only an outermost `jit` may have any."""
+    """Returns the options that `XLA_FLAGS` leaves open. Only an outermost `jit` may have any."""
     # Inside a caller's `jit`, even a transfer of a constant is traced.
     if jax.default_backend() != "cpu" or not is_concrete(leaves, jax.device_put(0)):
         return ()
-    return tuple(option for option in _CPU_OPTIONS.items() if _accepted(*option))
+    chosen = {flag.partition("=")[0] for flag in os.environ.get("XLA_FLAGS", "").split()}
+    return tuple(
+        (name, value)
+        for name, value in _CPU_OPTIONS.items()
+        if f"--{name}" not in chosen and _accepted(name, value)
+    )
 
 
 @functools.lru_cache(maxsize=_KEPT_PROGRAMS)
