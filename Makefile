@@ -14,6 +14,8 @@ $(VENV)/.has-%: pyproject.toml
 # Idle BLAS threads spin, and take the cores from the other workers.
 test test-all: export OPENBLAS_NUM_THREADS = 1
 
+# Compiling takes most of the time, and unoptimised code compiles sooner.
+test: export XLA_FLAGS := --xla_backend_optimization_level=0 $(XLA_FLAGS)
 test: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
 

@@ -1,9 +1,11 @@
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import vista_jax as vj
 from benchmarks.designs import simulate
+from tests.helpers import refit, slow_in_float64, support
 from vista_jax.inference import compilation
 from vista_jax.inference.settings import Settings
 
@@ -46,3 +48,14 @@ def test_the_users_own_flags_are_not_overridden(flags, kept, monkeypatch):
     jax.devices()  # XLA reads the variable when it starts, and must not see these flags.
     monkeypatch.setenv("XLA_FLAGS", flags)
     assert list(dict(compilation._options([]))) == kept
+
+
+@slow_in_float64
+def test_a_fit_compiled_as_for_users_matches_statsmodels(dtype, monkeypatch):
+    """`make test` turns optimisation off for the other tests."""
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
+    X, y, _ = simulate(0)
+    fit, reference = vj.fit(vj.glm(X, y)), refit(X, y, range(6))
+    assert support(fit) == list(range(6))
+    ends = np.array(fit.interval()["coef"])[:, :6]
+    assert np.all(np.abs(ends - reference.conf_int()[1:].T) < 0.3 * reference.bse[1:])
