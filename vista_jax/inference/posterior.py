@@ -23,6 +23,9 @@ if TYPE_CHECKING:
 _QUANTILE_DRAWS = 4000
 # The normal scores at which a skewed coordinate's quantiles are kept. They are part of the format.
 _SCORES = np.linspace(-5, 5, 41)
+# The step of a normal's log scale reaches this with as many coefficients as rows. A longer one
+# comes from a loss that is nearly flat at the mode, and overshoots.
+_LONGEST_STEP = 0.5
 
 
 def _quantiles(marginal: Marginal) -> Array:
@@ -41,7 +44,7 @@ class Posterior:
     normal score in that joint, but has quantiles of its own.
 
     Attributes:
-        location: The stationary point, and the centre of both.
+        location: The stationary point, and the centre of both but for skewed coordinates.
         sd: The standard deviation of each variational factor; zero under MAP.
         laplace: Which factors are Laplace and not normal.
         free: The positions of the free coordinates, padded with the number of coordinates.
@@ -61,10 +64,22 @@ class Posterior:
     def _root_rows(self, positions: Any) -> Array:
         return self.root[jnp.searchsorted(self.free, positions)]
 
+    def _positions(self, problem: Problem) -> Params:
+        return unflatten(problem.sites, np.arange(self.location.size, dtype=np.int32))
+
+    def _normal_quantiles(self, positions: Array) -> Array:
+        spread = jnp.linalg.norm(self._root_rows(positions), axis=1, keepdims=True)
+        return self.location[positions, None] + spread * _SCORES.astype(spread.dtype)
+
+    def _with_quantiles(self, skewed: Array, quantiles: Array) -> Posterior:
+        # A solve that failed may leave no covariance to work from.
+        usable = jnp.all(jnp.isfinite(quantiles), axis=1, keepdims=True)
+        quantiles = jnp.where(usable, quantiles, self._normal_quantiles(skewed))
+        return dataclasses.replace(self, skewed=skewed, quantiles=quantiles)
+
     def with_marginals(self, problem: Problem) -> Posterior:
         """Takes in the marginals that the problem offers."""
-        sites = problem.sites
-        positions = unflatten(sites, np.arange(self.location.size, dtype=np.int32))
+        sites, positions = problem.sites, self._positions(problem)
         root = {s.name: self._root_rows(positions[s.name]) for s in sites if not s.sparse}
         moments = Moments(unflatten(sites, self.location), unflatten(sites, self.sd))
         marginals = problem.marginals(moments, root)
@@ -72,12 +87,19 @@ class Posterior:
             return self
         skewed = jnp.array([positions[name] for name in marginals])
         quantiles = jnp.stack([_quantiles(marginal) for marginal in marginals.values()])
-        # A solve that failed may leave no covariance to work from.
-        spread = jnp.linalg.norm(self._root_rows(skewed), axis=1, keepdims=True)
-        normal = self.location[skewed, None] + spread * _SCORES.astype(spread.dtype)
-        usable = jnp.all(jnp.isfinite(quantiles), axis=1, keepdims=True)
-        quantiles = jnp.where(usable, quantiles, normal)
-        return dataclasses.replace(self, skewed=skewed, quantiles=quantiles)
+        return self._with_quantiles(skewed, quantiles)
+
+    def with_volume(self, problem: Problem) -> Posterior:
+        """Moves the noise parameters of a joint mode one Newton step towards their marginal's."""
+        slopes = problem.volume_slopes(unflatten(problem.sites, self.location))
+        if not slopes:
+            return self
+        positions = self._positions(problem)
+        moved = jnp.array([positions[name] for name in slopes])
+        rows = self._root_rows(moved)
+        step = rows @ (jnp.stack(list(slopes.values())) @ rows)
+        step = jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+        return self._with_quantiles(moved, self._normal_quantiles(moved) + step[:, None])
 
     def _skew(self, readout: Readout, values: Array, scores: Any) -> Array:
         """Puts the skewed coordinates, which the readout mixes with no others, at their scores."""
@@ -115,7 +137,8 @@ class Posterior:
         values = readout.affine(self.location + noise)
         if calibrated and self.skewed is not None:
             spread = jnp.linalg.norm(self._root_rows(self.skewed), axis=1)
-            values = self._skew(readout, values, noise[self.skewed] / spread)
+            scores = noise[self.skewed] / jnp.where(spread > 0, spread, 1)
+            values = self._skew(readout, values, scores)
         return readout.constrain(values)
 
     def _half_widths(self, readout: Readout, level: Array, calibrated: bool) -> Array:

@@ -49,7 +49,7 @@ def _fields(
     location = jnp.where(state.status == Status.NOT_FINITE, jnp.nan, point.location)
     root = widened_root(sparsity, settings, state, known)
     normal = Posterior(location, sd, sparsity.penalised, known.free, root)
-    posterior = normal.with_marginals(problem) if settings.variational else normal
+    posterior = (normal.with_marginals if settings.variational else normal.with_volume)(problem)
     status = _reported_status(problem, state)
     return {
         "params": (posterior if problem.estimates_by_marginals else normal).median(readout),

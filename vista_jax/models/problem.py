@@ -140,6 +140,14 @@ class Problem:
         """
         return {}
 
+    def volume_slopes(self, params: Params) -> Params:
+        """Returns what integrating out the coefficients adds to the slope of the log density.
+
+        A joint mode leaves that out, and so understates a noise parameter. Any scalar sites that
+        are not sparse may have a slope.
+        """
+        return {}
+
     @property
     def bounded(self) -> Array:
         """Which coordinates are the log or logit of a parameter with a lower bound."""

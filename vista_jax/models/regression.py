@@ -49,6 +49,11 @@ _DISCOUNTED = 10.0
 _EXACT = 1e-2
 
 
+def _num_free(params: Params) -> Array:
+    """Counts the nonzero coefficients and the intercept."""
+    return jnp.sum(params["coef"] != 0) + ("intercept" in params)
+
+
 @pytree
 class GLM(Problem):
     """A response whose distribution depends on `offset + intercept + X @ coef`.
@@ -151,11 +156,25 @@ class GLM(Problem):
         }
         return flatten(self.sites, known)
 
-    def curvature(self, mean: Params, sd: Params | None, guess: Array) -> Array:
+    def _row_curvatures(self, mean: Params, sd: Params | None) -> Array:
         predictor = self._predictor(mean)
         slopes = jax.grad(lambda at: jnp.sum(self._row_losses(at, mean, sd)))
-        rows = jax.jvp(slopes, (predictor,), (jnp.ones_like(predictor),))[1]
+        return jax.jvp(slopes, (predictor,), (jnp.ones_like(predictor),))[1]
+
+    def curvature(self, mean: Params, sd: Params | None, guess: Array) -> Array:
+        rows = self._row_curvatures(mean, sd)
         return self._assemble_curvature(self.design.square_sums(rows), jnp.sum(rows))
+
+    def volume_slopes(self, params: Params) -> Params:
+        """Takes each coefficient's curvature to vary as the intercept's does."""
+        if not self.family.nuisance:
+            return {}
+
+        def log_volume(nuisance: Params) -> Array:
+            total = jnp.sum(self._row_curvatures(params | nuisance, None))
+            return -jnp.log(total) * _num_free(params) / 2
+
+        return jax.grad(log_volume)({n.name: params[n.name] for n in self.family.nuisance})
 
     def pilot(self, price: Array) -> Array | None:
         if self.classifies:
@@ -178,11 +197,11 @@ class GLM(Problem):
             return False
         scale, counted = jnp.exp(params["scale"]), self.weights > 0
         near = counted & (jnp.abs(self.y - self._predictor(params)) < _DISCOUNTED * scale)
-        rows, free = jnp.sum(near), jnp.sum(params["coef"] != 0) + ("intercept" in params)
+        rows = jnp.sum(near)
         if merge_ties:
             fitted = jnp.sort(jnp.where(near, self.y, jnp.nan))
             rows -= (scale < _EXACT) * jnp.sum(fitted[1:] == fitted[:-1])
-        return (rows <= free) & jnp.any(counted & ~near)
+        return (rows <= _num_free(params)) & jnp.any(counted & ~near)
 
     def _rows(self, mean: Params, sd: Params) -> Rows:
         """Returns the rows given the selection. The zeros' variances would pass for dispersion."""
