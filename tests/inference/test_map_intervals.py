@@ -39,6 +39,12 @@ def test_draws_of_the_scale_follow_its_interval():
     assert_allclose(np.quantile(draws, [0.025, 0.975]), fit.interval()["scale"], rtol=0.004)
 
 
+def test_the_shifted_interval_survives_saving(tmp_path):
+    fit = vj.fit(vj.glm(*simulate(0)[:2]), method="map")
+    vj.save(tmp_path / "fit", fit)
+    assert_allclose(vj.load(tmp_path / "fit").interval()["scale"], fit.interval()["scale"])
+
+
 def sampled_ends(columns, y, fit, log_density, name):
     """Weights draws from a wide Student's t about the fit by the posterior, with flat priors."""
     params, rng = fit.params, np.random.default_rng(0)
