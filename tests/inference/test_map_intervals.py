@@ -1,10 +1,13 @@
 """MAP's intervals of a noise parameter allow for the freedom that the coefficients use up."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import optimize, stats
 
 import vista_jax as vj
 from benchmarks.designs import simulate
@@ -91,3 +94,71 @@ def test_a_dispersion_that_the_data_cannot_tell_from_zero_stays_inside_its_inter
         fit = vj.fit(vj.glm(X, y, "negative_binomial"), method="map")
         low, high = fit.interval()["dispersion"]
         assert low < fit.params["dispersion"] < high
+
+
+def random_intercepts(X, members, y):
+    coef = numpyro.sample("coef", dist.Normal().expand([X.shape[1]]))
+    intercept = numpyro.sample("intercept", dist.Normal(0, 100))
+    # Under a vague prior the spread has no joint mode.
+    spread, scale = (numpyro.sample(name, dist.LogNormal(0, 0.2)) for name in ("spread", "scale"))
+    effect = numpyro.sample("effect", dist.Normal(0, spread).expand([members.shape[1]]))
+    numpyro.sample("y", dist.Normal(intercept + X @ coef + members @ effect, scale), obs=y)
+
+
+def marginal_mode(columns, members, y):
+    """The log spread and log scale, with all the rest integrated out exactly, as in REML."""
+
+    def deviance(logs):
+        spread, scale = np.exp(logs)
+        covariance = spread**2 * members @ members.T + scale**2 * np.eye(len(y))
+        root = np.linalg.cholesky(covariance)
+        white, response = np.linalg.solve(root, columns), np.linalg.solve(root, y)
+        volumes = np.linalg.slogdet(covariance)[1] + np.linalg.slogdet(white.T @ white)[1]
+        return volumes + np.linalg.lstsq(white, response)[1][0] + np.sum((logs / 0.2) ** 2)
+
+    return optimize.minimize(deviance, np.zeros(2), method="Nelder-Mead").x
+
+
+@slow
+def test_both_scales_of_a_mixed_model_are_centred_on_their_marginal_mode(dtype):
+    members = np.eye(25)[np.arange(250) % 25]
+    for seed in range(3):
+        X, y, _ = simulate(seed)
+        y = y + members @ np.random.default_rng(seed + 1).normal(0, 1, 25)
+        problem = vj.from_numpyro(random_intercepts, X, members, y, sparse="coef")
+        fit = vj.fit(problem, method="map")
+        exact = marginal_mode(selected_columns(X, fit), members, y)
+        for name, target in zip(("spread", "scale"), exact, strict=True):
+            centre, mode = np.mean(np.log(fit.interval()[name])), np.log(fit.params[name])
+            assert abs(centre - target) < abs(mode - target) / 4
+
+
+def on_the_host(function, derivative):
+    @jax.custom_jvp
+    def call(x):
+        like = jax.ShapeDtypeStruct(x.shape, x.dtype)
+        return jax.pure_callback(function, like, x, vmap_method="broadcast_all")
+
+    call.defjvps(lambda tangent, _, x: tangent * derivative(x))
+    return call
+
+
+@slow
+def test_a_model_needs_no_third_derivative():
+    def two(x):
+        return jax.pure_callback(lambda x: 0 * x + 2, x, x, vmap_method="broadcast_all")
+
+    square = on_the_host(np.square, on_the_host(lambda x: 2 * x, two))
+    with pytest.raises(ValueError, match="do not support JVP"):
+        jax.grad(jax.grad(jax.grad(square)))(jnp.ones(()))
+
+    def model(X, y):
+        coef = numpyro.sample("coef", dist.Normal().expand([X.shape[1]]))
+        intercept = numpyro.sample("intercept", dist.Normal(0, 100))
+        scale = numpyro.sample("scale", dist.LogNormal(0, 100))
+        numpyro.factor("y", -square((y - intercept - X @ coef) / scale) / 2 - jnp.log(scale))
+
+    X, y, _ = simulate(0)
+    fit = vj.fit(vj.from_numpyro(model, X, y, sparse="coef"), method="map")
+    exact = chi_squared_ends(selected_columns(X, fit), y)
+    assert_allclose(fit.interval()["scale"], exact, atol=0.05 * np.ptp(exact), rtol=0)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
+from vista_jax.inference.volume import noise_step
 from vista_jax.models.problem import Marginal, Moments, Problem
 from vista_jax.models.sites import ELEMENTWISE, Params, Readout, pytree, unflatten
 
@@ -23,9 +24,6 @@ if TYPE_CHECKING:
 _QUANTILE_DRAWS = 4000
 # The normal scores at which a skewed coordinate's quantiles are kept. They are part of the format.
 _SCORES = np.linspace(-5, 5, 41)
-# The step of a normal's log scale reaches this with as many coefficients as rows. A longer one
-# comes from a loss that is nearly flat at the mode, and overshoots.
-_LONGEST_STEP = 0.5
 
 
 def _quantiles(marginal: Marginal) -> Array:
@@ -91,14 +89,11 @@ class Posterior:
 
     def with_volume(self, problem: Problem) -> Posterior:
         """Moves the noise parameters of a joint mode one Newton step towards their marginal's."""
-        slopes = problem.volume_slopes(unflatten(problem.sites, self.location))
-        if not slopes:
+        if not problem.noise_sites:
             return self
         positions = self._positions(problem)
-        moved = jnp.array([positions[name] for name in slopes])
-        rows = self._root_rows(moved)
-        step = rows @ (jnp.stack(list(slopes.values())) @ rows)
-        step = jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+        moved = jnp.array([positions[name] for name in problem.noise_sites])
+        step = noise_step(problem, self.location, self.free, self.root, self._root_rows(moved))
         return self._with_quantiles(moved, self._normal_quantiles(moved) + step[:, None])
 
     def _skew(self, readout: Readout, values: Array, scores: Any) -> Array:

@@ -50,9 +50,10 @@ def _fields(
     root = widened_root(sparsity, settings, state, known)
     normal = Posterior(location, sd, sparsity.penalised, known.free, root)
     posterior = (normal.with_marginals if settings.variational else normal.with_volume)(problem)
+    by_marginals = settings.variational and problem.estimates_by_marginals
     status = _reported_status(problem, state)
     return {
-        "params": (posterior if problem.estimates_by_marginals else normal).median(readout),
+        "params": (posterior if by_marginals else normal).median(readout),
         "tau": state.tau,
         "level": level_of(ratio, settings.variational, settings.hyperprior),
         "lam": {site.name: lam[site.name] for site in problem.sites if site.sparse},

@@ -187,6 +187,10 @@ class NumPyroProblem(Problem):
         return {site.name: trace[site.name]["value"] for site in self.sites}
 
     @property
+    def noise_sites(self) -> tuple[str, ...]:
+        return tuple(site.name for site in self.sites if site.bounded_below and not site.shape)
+
+    @property
     def row_weights(self) -> Array:
         return super().row_weights if self.weights is None else self.weights
 

@@ -140,11 +140,15 @@ class Problem:
         """
         return {}
 
-    def volume_slopes(self, params: Params) -> Params:
-        """Returns what integrating out the coefficients adds to the slope of the log density.
+    @property
+    def noise_sites(self) -> tuple[str, ...]:
+        """The scalar sites, such as scales, whose intervals MAP corrects for the fitted terms."""
+        return ()
 
-        A joint mode leaves that out, and so understates a noise parameter. Any scalar sites that
-        are not sparse may have a slope.
+    def volume_slopes(self, params: Params) -> Params:
+        """Returns what integrating out the other sites adds to the slope of the log density.
+
+        A model answers, for each noise site, if it has a shortcut. Otherwise it is measured.
         """
         return {}
 

@@ -165,16 +165,18 @@ class GLM(Problem):
         rows = self._row_curvatures(mean, sd)
         return self._assemble_curvature(self.design.square_sums(rows), jnp.sum(rows))
 
+    @property
+    def noise_sites(self) -> tuple[str, ...]:
+        return tuple(nuisance.name for nuisance in self.family.nuisance)
+
     def volume_slopes(self, params: Params) -> Params:
         """Takes each coefficient's curvature to vary as the intercept's does."""
-        if not self.family.nuisance:
-            return {}
 
         def log_volume(nuisance: Params) -> Array:
             total = jnp.sum(self._row_curvatures(params | nuisance, None))
             return -jnp.log(total) * _num_free(params) / 2
 
-        return jax.grad(log_volume)({n.name: params[n.name] for n in self.family.nuisance})
+        return jax.grad(log_volume)({name: params[name] for name in self.noise_sites})
 
     def pilot(self, price: Array) -> Array | None:
         if self.classifies:
