@@ -21,6 +21,7 @@ def _measured_slopes(problem: Problem, location: Array, free: Array, root: Array
     differences of the gradient, since a model with rules of its own may offer no third.
     """
     gradients = jax.vmap(jax.grad(lambda x: problem.misfit(unflatten(problem.sites, x))))
+    # The centre is taken again with each pair, so that the model is compiled only once here.
     signs = jnp.array([[-1], [0], [1]], location.dtype)
 
     def add(column: Array, slopes: Array) -> Array:
