@@ -15,9 +15,10 @@ from vista_jax.models.counts import saturated_loss
 from vista_jax.models.design import ColumnMoments, Triplets, standardise
 from vista_jax.models.families import Family, get_family
 from vista_jax.models.frames import Encoding, as_frame, require_aligned
+from vista_jax.models.least_squares import NormalGLM
 from vista_jax.models.prediction import GLMPredictor, read_matrix
 from vista_jax.models.problem import Problem, Sparsity
-from vista_jax.models.regression import GLM, WEAK_PRIOR_SD, MultinomialGLM, NormalGLM
+from vista_jax.models.regression import GLM, WEAK_PRIOR_SD, MultinomialGLM
 from vista_jax.models.response import Response, code_response, read_response
 from vista_jax.models.sites import Readout, Site, flatten, on_device
 from vista_jax.penalty.groups import Groups
