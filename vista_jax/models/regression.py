@@ -318,3 +318,12 @@ class MultinomialGLM(GLM):
     @property
     def num_screenable(self) -> int:
         return 0
+
+
+def __getattr__(name: str) -> type[GLM]:
+    """Finds `NormalGLM` for the pickles that name it in this module."""
+    if name != "NormalGLM":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from vista_jax.models.least_squares import NormalGLM  # It imports this module.
+
+    return NormalGLM
