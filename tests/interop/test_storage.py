@@ -17,6 +17,10 @@ DATA = ROOT / "tests/interop/data"
 ROWS = {"dose": [0.0, 1.0], "town": ["Ayr", "Cork"], "noise": [0.0, 0.0]}
 
 
+def recorded(name):
+    return json.loads((DATA / f"{name}.json").read_text())
+
+
 @pytest.fixture
 def fit():
     return vj.load(DATA / "fit-v1.vista")
@@ -28,11 +32,29 @@ def test_files_of_version_1_open_whole():
         "fit": pd.DataFrame(ROWS),
         "gravity": {"period": [3], "origin": ["O2"], "destination": ["D4"]},
     }
-    for name, expected in json.loads((DATA / "expected.json").read_text()).items():
+    for name, expected in recorded("expected").items():
         result = vj.load(DATA / f"{name}-v1.vista")
         assert_allclose(result.predict(rows[name]), expected["predict"])
         assert_allclose(result.interval()["coef"], expected["interval"])
         assert result.labels("coef") == expected["labels"]
+
+
+def test_a_path_of_version_1_opens_whole():
+    """A multinomial path whose classes are text. The JSON holds what it gave before saving."""
+    path, expected = vj.load(DATA / "path-v1.vista"), recorded("path-v1")
+    assert isinstance(path, vj.Path)
+    assert_allclose(path.tau, expected["tau"])
+    assert_allclose(path.interval()["coef"], expected["interval"])
+    assert_allclose(path.predict(np.eye(4)), expected["predict"])
+    assert path[-1].labels("coef") == expected["labels"]
+
+
+def test_a_numpyro_fit_of_version_1_opens_whole():
+    """A MAP fit with a site of each elementwise support, and quantiles for the skewed ones."""
+    fit, expected = vj.load(DATA / "numpyro-v1.vista"), recorded("numpyro-v1")
+    assert fit.params.keys() == expected.keys()
+    for name, ends in fit.interval().items():
+        assert_allclose([fit.params[name], *ends], expected[name])
 
 
 def test_a_path_and_a_fit_come_back_equal(tmp_path):
