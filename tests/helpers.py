@@ -5,7 +5,9 @@ import pathlib
 import subprocess
 import sys
 
+import jax
 import numpy as np
+import optax
 import pandas as pd
 import pytest
 import statsmodels.api as sm
@@ -43,6 +45,22 @@ def frame(seed=0):
         rng.choice(["small", "mid", "big"], 250), ["small", "mid", "big"]
     )
     return table, 2 * table.x0 + 3 * (table.town == "Cork") + rng.normal(size=250)
+
+
+def train(optimiser, params, state=None, steps=600, *, loss):
+    """`scan` itself refuses a state whose structure or dtypes change."""
+
+    def step(carry, _):
+        params, state = carry
+        value, grad = jax.value_and_grad(loss)(params)
+        updates, state = optimiser.update(
+            grad, state, params, value=value, grad=grad, value_fn=loss
+        )
+        return (optax.apply_updates(params, updates), state), None
+
+    return jax.lax.scan(
+        step, (params, optimiser.init(params) if state is None else state), length=steps
+    )[0]
 
 
 def run_python(code, *arguments, **environment):

@@ -19,7 +19,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import vista_jax as vj
-from tests.helpers import ROOT, refit, slow, support
+from tests.helpers import ROOT, refit, slow, support, train
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
@@ -44,16 +44,6 @@ def squared_error(params, X, y):
 
 def bowl(x):
     return 50 * jnp.sum((x - jnp.array([2.0, 0.1])) ** 2)
-
-
-def train(opt, params, state, steps):
-    def step(_, carry):
-        x, state = carry
-        value, grad = jax.value_and_grad(bowl)(x)
-        updates, state = opt.update(grad, state, x, value=value, grad=grad, value_fn=bowl)
-        return optax.apply_updates(x, updates), state
-
-    return jax.lax.fori_loop(0, steps, step, (params, state))
 
 
 def unpickle(name):
@@ -107,6 +97,6 @@ def test_training_resumes_from_an_old_checkpoint(name):
 
     old = unpickle("checkpoints")[name]
     assert_allclose(vj.penalty_weights(old["state"]), old["lam"])
-    params, _ = train(OPTIMISERS[name], old["params"], old["state"], 2000)
+    params, _ = train(OPTIMISERS[name], old["params"], old["state"], 2000, loss=bowl)
     best = scipy.optimize.minimize(objective, [2.0, -4.0]).x[0]
     assert_allclose(params, [best, 0], rtol=1e-5)

@@ -13,7 +13,7 @@ from sklearn.linear_model import Lasso
 
 import vista_jax as vj
 from benchmarks.designs import simulate
-from tests.helpers import slow
+from tests.helpers import slow, train
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(60, 6))
@@ -40,20 +40,7 @@ def loss(params):
     return jnp.sum((Y.astype(w.dtype) - X.astype(w.dtype) @ w - params["b"]) ** 2) / 2
 
 
-def run(optimiser, params, state=None, steps=600, loss=loss):
-    """`scan` itself refuses a state whose structure or dtypes change."""
-
-    def step(carry, _):
-        params, state = carry
-        value, grad = jax.value_and_grad(loss)(params)
-        updates, state = optimiser.update(
-            grad, state, params, value=value, grad=grad, value_fn=loss
-        )
-        return (optax.apply_updates(params, updates), state), None
-
-    return jax.lax.scan(
-        step, (params, optimiser.init(params) if state is None else state), length=steps
-    )[0]
+run = functools.partial(train, loss=loss)
 
 
 def assert_stationary(params, state, tau=TAU, atol=1e-4):
