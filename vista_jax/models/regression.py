@@ -15,7 +15,7 @@ from numpyro.distributions.transforms import ZeroSumTransform
 from vista_jax.models.design import Dense, Focused, Sparse
 from vista_jax.models.families import DISPERSION, FAMILIES, Family
 from vista_jax.models.nuisance import Rows, count_marginals
-from vista_jax.models.pilot import beam_width, forward_selection, tamed
+from vista_jax.models.pilot import rough_fit
 from vista_jax.models.prediction import GLMPredictor
 from vista_jax.models.problem import (
     MAX_CLASS_LOSS,
@@ -180,15 +180,15 @@ class GLM(Problem):
         if self.classifies:
             return None
         start = unflatten(self.sites, self.start)
-        y, precision = tamed(self.y, self.offset, self.family)
-        line = forward_selection(
+        line = rough_fit(
             self.design,
-            y,
-            self.weights * precision,
+            self.y,
+            self.offset,
+            self.weights,
+            self.family,
             price[: self.num_screenable],
-            self.num_observations,
             intercept="intercept" in start,
-            width=beam_width(y.size) if has_few_rows(self) else 1,
+            wide=has_few_rows(self),
         )
         return flatten(self.sites, start | line._replace(scale=jnp.log(line.scale))._asdict())
 
