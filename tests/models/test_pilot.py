@@ -41,12 +41,23 @@ def test_the_fewest_counts_give_a_finite_pilot(dtype):
         assert np.count_nonzero(start["coef"]) <= len(counts) // 2
 
 
+@slow_in_float64
+def test_it_finds_the_signals_among_outliers(dtype):
+    found = []
+    for seed in range(30):
+        X, y, coef = simulate(seed, "cauchy", "wide")
+        ours = np.asarray(pilot(vj.glm(X, y, "cauchy"))["coef"])
+        found.append(np.all((ours * coef)[coef != 0] > 0))
+    assert np.mean(found) >= 0.85
+
+
 @slow
-def test_weighted_sparse_counts_give_the_pilot_of_the_repeated_rows(dtype):
-    X, y, _ = simulate(1, ZIP, "wide")
+@pytest.mark.parametrize("family", [ZIP, "cauchy"])
+def test_weighted_sparse_rows_give_the_pilot_of_the_repeated_rows(dtype, family):
+    X, y, _ = simulate(1, family, "wide")
     weights = np.minimum(np.arange(100) % 10, 1) + (np.arange(100) % 7 == 0)
-    ours = pilot(vj.glm(scipy.sparse.csr_array(X), y, ZIP, weights=weights))
-    theirs = pilot(vj.glm(np.repeat(X, weights, axis=0), np.repeat(y, weights), ZIP))
+    ours = pilot(vj.glm(scipy.sparse.csr_array(X), y, family, weights=weights))
+    theirs = pilot(vj.glm(np.repeat(X, weights, axis=0), np.repeat(y, weights), family))
     assert np.any(theirs["coef"] != 0)
     for name in "coef", "intercept":
         assert_allclose(ours[name], theirs[name], atol=1e-3 if dtype == np.float32 else 1e-9)
@@ -59,8 +70,9 @@ def test_large_counts_do_not_lead_a_wide_search_astray(family):
 
 
 @slow
-def test_nor_do_excess_zeros():
-    assert score(automatic, "zero_inflated_poisson", "wide", range(30))["exact support"] >= 0.85
+@pytest.mark.parametrize("family", [ZIP, "cauchy"])
+def test_nor_do_excess_zeros_or_outliers(family):
+    assert score(automatic, family, "wide", range(30))["exact support"] >= 0.85
 
 
 @slow

@@ -45,6 +45,11 @@ class Censored(NamedTuple):
     precision: Array
     prior_excess: float
 
+    @property
+    def room(self) -> Array:
+        """The number of rows that can be overfitted. A bound hardly can."""
+        return self.weights @ ~self.zero
+
     def first_noise(self, mean_square: Array) -> Noise:
         """Returns a start for `updated`, given the mean square of the residuals."""
         variance = jnp.maximum(mean_square, _LEAST_VARIANCE)

@@ -3,7 +3,8 @@
 At the empty model, a few large counts decide every score, and a heavy-tailed loss takes a strong
 term for outliers. Among many columns the search then follows false ones. Least squares on a tamed
 response has neither fault. With few rows, though, the best single column is often a false one, so
-several supports grow side by side, as a beam, and a count of zero is taken as only a bound.
+several supports grow side by side, as a beam. Each is scored by a likelihood that takes a count of
+zero as only a bound, or that has heavy tails.
 """
 
 from __future__ import annotations
@@ -14,7 +15,8 @@ from jax import Array
 from vista_jax.models.censoring import Censored
 from vista_jax.models.design import Dense, Sparse
 from vista_jax.models.families import ZERO_PROB, Family
-from vista_jax.models.stepwise import Line, forward_selection
+from vista_jax.models.outliers import BEND, Outlying
+from vista_jax.models.stepwise import Likelihood, Line, forward_selection
 
 # A real response is clipped at this many median distances from its centre.
 _CLIP = 3.0
@@ -26,8 +28,8 @@ _DOUBTFUL_ZERO = 0.3
 _SURE_BOUND = 0.7
 # The share of excess zeros to expect, with zero inflation and without. A little makes a fit robust.
 _SOME_EXCESS, _NO_EXCESS = 0.25, 0.01
-# A term gains less under the censored model than under the family's own, so it pays this share.
-_CENSORED_PRICE = 0.7
+# A term gains less under the beam's likelihood than under the family's own, so it pays this share.
+_BEAM_PRICE = 0.7
 # The more rows, the dearer a beam and the less needed. So its width times the rows is bounded.
 _WIDEST_BEAM = 32
 _BEAM_ROWS = 8192
@@ -64,12 +66,16 @@ def rough_fit(
 ) -> Line:
     """Returns the pilot for a coded response. `wide` says that the rows are few."""
     target, precision = tamed(y, offset, family)
-    width, rows = beam_width(y.size) if wide else 1, None
+    width = beam_width(y.size) if wide else 1
+    rows: Likelihood | None = None
     if wide and family.response == "count":
         inflated = ZERO_PROB in family.nuisance
         excess, bend = (_SOME_EXCESS, _DOUBTFUL_ZERO) if inflated else (_NO_EXCESS, _SURE_BOUND)
         rows = Censored(y == 0, weights, _precision(jnp.maximum(y, 1)), excess)
-        precision, price = rows.precision * jnp.where(rows.zero, bend, 1), price * _CENSORED_PRICE
+        precision, price = rows.precision * jnp.where(rows.zero, bend, 1), price * _BEAM_PRICE
+    elif wide and family.heavy_tailed:
+        rows = Outlying(y - target, weights)
+        precision, price = BEND * precision, price * _BEAM_PRICE
     return forward_selection(
         design, target, weights * precision, price, jnp.sum(weights), intercept, width, rows
     )

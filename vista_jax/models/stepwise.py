@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from vista_jax.models.censoring import Censored, Noise
+from vista_jax.models.censoring import Censored
 from vista_jax.models.design import Dense, Sparse
+from vista_jax.models.outliers import Outlying
 from vista_jax.models.problem import ROUNDING_POWER
 
 _MOST_TERMS = 32  # The search adds any others.
 # Until most of several strong terms are in, none pays its price. So this many are tried unpaid.
 _PATIENCE = 8
-# Rounds of refitting to censored rows after each new term, and for the empty model.
+# Rounds of refitting to a likelihood after each new term, and for the empty model.
 _REFITS, _FIRST_REFITS = 3, 9
+
+# What may score a support in place of least squares. Each has its own noise, with a `variance`.
+Likelihood = Censored | Outlying
 
 
 class Line(NamedTuple):
@@ -32,8 +36,8 @@ class _Support(NamedTuple):
     """A least-squares fit on the columns `taken`, and what it leaves of the response and the rest.
 
     The rows of `basis` are orthonormal under the weights, and are `mixing` times those columns,
-    centred. `spread` is the mean square that a new column's gain is measured against. If the rows
-    are censored, `residual` is a working one, and `noise` is theirs.
+    centred. `spread` is the mean square that a new column's gain is measured against. Under a
+    `Likelihood`, `residual` is a working one, and `noise` is that likelihood's.
     """
 
     taken: Array
@@ -47,7 +51,7 @@ class _Support(NamedTuple):
     products: Array
     spread: Array
     misfit: Array
-    noise: Noise | None
+    noise: Any
 
 
 class _Steps(NamedTuple):
@@ -80,11 +84,12 @@ def _least_distinct(scores: Array, keys: Array, count: int, tie: Array) -> tuple
     return jax.lax.scan(pick, scores, length=count)[1]
 
 
-def _refitted(old: _Support, rows: Censored, y: Array, weights: Array, intercept: bool) -> _Support:
-    """Takes a step towards the censored rows' best fit on this support. `products` goes stale."""
-    assert old.noise is not None
+def _refitted(
+    old: _Support, rows: Likelihood, y: Array, weights: Array, intercept: bool
+) -> _Support:
+    """Takes a step towards the rows' most likely fit on this support. `products` goes stale."""
     gap, share = y - old.fitted, weights / jnp.sum(weights)
-    noise = rows.updated(gap, old.noise)
+    noise: Any = rows.updated(gap, old.noise)
     working = noise.variance * rows.slopes(gap, noise) / jnp.where(weights > 0, weights, 1)
     shift, step = intercept * (share @ working), old.basis @ (share * working)
     change = shift + step @ old.basis
@@ -107,7 +112,7 @@ def forward_selection(
     count: Array,
     intercept: bool,
     width: int = 1,
-    rows: Censored | None = None,
+    rows: Likelihood | None = None,
 ) -> Line:
     """Adds columns one by one, and returns the least-squares fit of least extended BIC.
 
@@ -127,8 +132,8 @@ def forward_selection(
     transposed = jax.linear_transpose(design.dot, price)
     level, centres = intercept * (share @ y), intercept * transposed(share)[0]
     squares, total = design.square_sums(share) - centres**2, share @ (y - level) ** 2
-    # Prices rise as the terms near the rows that can be overfitted, and a bound hardly can.
-    room = count if rows is None else rows.weights @ ~rows.zero
+    # Prices rise as the terms near the rows that can be overfitted.
+    room = count if rows is None else rows.room
 
     def paid(support: _Support, length: Array, fee: Array | float) -> Array:
         prices = price.at[support.taken].get(mode="fill", fill_value=0)
