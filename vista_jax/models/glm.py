@@ -173,7 +173,7 @@ def glm(
         y, weights, offset, factor = (
             xp.asarray(part, float) for part in (y, weights, offset, factor)
         )
-        response = code_response(xp, y, chosen.response, weights, offset, intercept)
+        response = code_response(xp, y, chosen, weights, offset, intercept)
         constant = _constant(xp, chosen, response, weights)
     sites = _sites(chosen, output, count, intercept)
     varies = columns.inverse_scale != 0

@@ -14,8 +14,10 @@ from vista_jax.models.checks import (
     refuse,
     require_finite,
 )
+from vista_jax.models.families import Family
 
 _NOTHING = "so there is nothing to fit."
+_NEGLIGIBLE = 1e-4  # A median distance this far below the others is that of tied responses.
 
 
 class Response(NamedTuple):
@@ -81,25 +83,34 @@ def read_response(y: Any, kind: str, weights: Any) -> tuple[Any, tuple[Any, ...]
     return codes, None if y.dtype.kind in "iuf" and labels == (0, 1) else labels
 
 
-def _median(xp: Any, values: Any, weights: Any) -> Any:
+def _quantile(xp: Any, values: Any, weights: Any, level: float = 0.5) -> Any:
     order = xp.argsort(values)
-    return values[order][xp.argmax(xp.cumsum(weights[order]) >= xp.sum(weights) / 2)]
+    return values[order][xp.argmax(xp.cumsum(weights[order]) >= xp.sum(weights) * level)]
+
+
+def _spread(xp: Any, distance: Any, size: Any, weights: Any, heavy_tailed: bool) -> Any:
+    """Returns the median distance, or the mean if most responses tie. `size` sets the rounding."""
+    typical, average = _quantile(xp, distance, weights), (weights / xp.sum(weights)) @ distance
+    usable = typical > _NEGLIGIBLE * average
+    if heavy_tailed:
+        # A few far outliers dwarf the median too, but they leave the upper quartile alone.
+        rounding = 8 * xp.finfo(size.dtype).eps * _quantile(xp, size, weights)
+        upper = _quantile(xp, distance, weights, 0.75)
+        usable |= typical > xp.maximum(_NEGLIGIBLE * upper, rounding)
+    return xp.where(usable, typical, average)
 
 
 def code_response(
-    xp: Any, y: Any, kind: str, weights: Any, offset: Any, intercept: bool
+    xp: Any, y: Any, family: Family, weights: Any, offset: Any, intercept: bool
 ) -> Response:
     """Puts the predictor near zero and on a scale of one, in a way that outliers do not upset."""
-    share = weights / xp.sum(weights)
+    share, kind = weights / xp.sum(weights), family.response
     if kind == "real":
-        y = y - offset
-        centre = _median(xp, y, weights) * intercept
-        distance = xp.abs(y - centre)
-        typical, average = _median(xp, distance, weights), share @ distance
+        size, y = xp.abs(y), y - offset
+        centre = _quantile(xp, y, weights) * intercept
         if xp is np and np.ptp(y[weights > 0]) == 0:
             raise ValueError(f"y is constant, {_NOTHING}")
-        # The median distance is zero, or nearly, when most responses tie.
-        spread = xp.where(typical > 1e-4 * average, typical, average)
+        spread = _spread(xp, xp.abs(y - centre), size, weights, family.heavy_tailed)
         return Response((y - centre) / spread, 0 * offset, centre, spread, spread > 0)
     if kind == "class":
         return Response(y, offset[:, None], 0.0, 1.0, True)

@@ -46,7 +46,7 @@ _MESSAGES = {
     ),
     Status.NOT_FINITE: (
         "The objective is not finite. Look for missing or impossible values in the data, and for a "
-        "tau that is not positive. If the counts are huge, use float64."
+        "tau that is not positive. If counts or outliers are huge, use float64."
     ),
     Status.RUNAWAY: (
         "Lambda runs away to zero or infinity under this hyperprior, so the objective has no "
