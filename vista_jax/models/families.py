@@ -23,6 +23,11 @@ from vista_jax.models.stirling import stirling_error
 # row, so their factors are narrow and two nodes suffice.
 _PREDICTOR_NODES = 5
 _NUISANCE_NODES = 2
+# Where df is below the ratio of the terms to the other rows, Student's likelihood has no maximum:
+# the terms fit as many rows exactly, and the scale collapses. So the log prior falls below this df,
+# by this multiple of the cube of the log distance.
+_LOW_DF = 0.5
+_LOW_DF_BARRIER = 50.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +53,13 @@ SCALE = Nuisance("scale", "greater_than", 0.0, 5.0, 1.0)  # Relative to the resp
 DF = Nuisance("df", "greater_than", math.log(7), 1.0, 0.03)
 DISPERSION = Nuisance("dispersion", "greater_than", 0.0, 3.0, 0.2)
 ZERO_PROB = Nuisance("zero_prob", "interval", -1.0, 2.5, 0.1)
+
+
+def low_df_barrier(free: Params) -> Array | float:
+    """Returns what the prior of `df`, if there is one, adds to a normal's negative log-density."""
+    if "df" not in free:
+        return 0.0
+    return _LOW_DF_BARRIER * jax.nn.relu(math.log(_LOW_DF) - free["df"]) ** 3
 
 
 @dataclasses.dataclass(frozen=True)

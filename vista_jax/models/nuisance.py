@@ -15,15 +15,11 @@ import numpy as np
 from jax import Array
 
 from vista_jax.models.families import Family
+from vista_jax.models.grids import Grids
 from vista_jax.models.problem import Marginal
 from vista_jax.models.sites import Params
 from vista_jax.penalty.divergence import normal_cross_entropy
 
-# On each side the nodes lie at sinh(t) units, for even steps of t. A unit is a standard deviation,
-# but at most one, since the likelihood can fall to nothing within a few.
-_STEPS = np.linspace(-3.4, 3.4, 41)
-# With a standard deviation below this the normal serves, which spares most large tables the work.
-_NARROW = 0.1
 _LEAST_CURVATURE = 0.1  # About that of the priors.
 _STEP_LENGTHS = np.array([0.0, 0.3, 1.0])
 
@@ -112,18 +108,14 @@ def count_marginals(
     `read_rows` passes over the whole matrix, so it runs only where a marginal is profiled.
     """
     names = [n.name for n in family.nuisance]
-    fitted = jnp.stack([mean[name] for name in names])
-    steps = _STEPS.astype(fitted.dtype)
-    units = jnp.minimum(jnp.stack([jnp.linalg.norm(root[name]) for name in names]), 1)
-    grids = fitted[:, None] + units[:, None] * np.sinh(steps)
+    grids = Grids.about(names, mean, root)
 
     def along_grid(index: Array) -> Array:
         return jax.lax.cond(
-            units[index] < _NARROW,
-            lambda: jnp.sinh(steps) ** 2 / 2,
-            lambda: _profile(family, read_rows(), fitted, index, grids[index]),
+            grids.narrow[index],
+            lambda: grids.normal_loss,
+            lambda: _profile(family, read_rows(), grids.centres, index, grids.nodes[index]),
         )
 
     losses = jax.lax.map(along_grid, jnp.arange(len(names)))
-    masses = np.log(np.cosh(steps)) - jnp.nan_to_num(losses, nan=jnp.inf)
-    return {name: Marginal(*parts) for name, *parts in zip(names, grids, masses, strict=True)}
+    return {name: grids.marginal(index, losses[index]) for index, name in enumerate(names)}

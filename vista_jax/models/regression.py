@@ -13,7 +13,7 @@ from jax import Array
 from numpyro.distributions.transforms import ZeroSumTransform
 
 from vista_jax.models.design import Dense, Focused, Sparse
-from vista_jax.models.families import DISPERSION, FAMILIES, Family
+from vista_jax.models.families import DISPERSION, FAMILIES, Family, low_df_barrier
 from vista_jax.models.nuisance import Rows, count_marginals
 from vista_jax.models.pilot import rough_fit
 from vista_jax.models.prediction import GLMPredictor
@@ -27,6 +27,7 @@ from vista_jax.models.problem import (
 )
 from vista_jax.models.separation import Selection, separation_alone, separation_together
 from vista_jax.models.sites import Params, Readout, flatten, pytree, unflatten
+from vista_jax.models.tails import scale_marginal
 from vista_jax.penalty.divergence import normal_cross_entropy
 
 if TYPE_CHECKING:
@@ -35,11 +36,6 @@ if TYPE_CHECKING:
 # The prior sd of the intercept and of unpenalised coefficients, on the standardised scale. It is
 # too wide to move an estimate, but keeps one finite under separation or collinearity.
 WEAK_PRIOR_SD = 100.0
-# Where df is below the ratio of the terms to the other rows, Student's likelihood has no maximum:
-# the terms fit as many rows exactly, and the scale collapses. So the log prior falls below this df,
-# by this multiple of the cube of the log distance.
-_LOW_DF = 0.5
-_LOW_DF_BARRIER = 50.0
 # A heavy-tailed loss has discounted a row that lies this many scales out.
 _DISCOUNTED = 10.0
 # Under a scale below this share of the response's spread, the other rows count as fitted exactly.
@@ -116,9 +112,7 @@ class GLM(Problem):
             # A barrier at the precision of the data keeps a noise-free fit finite.
             log_floor = math.log(jnp.finfo(self.start.dtype).eps) * 2 / 3
             total += self.num_observations * jnp.exp(2 * (log_floor - mean["scale"])) / 2
-        if "df" in mean:
-            total += _LOW_DF_BARRIER * jax.nn.relu(math.log(_LOW_DF) - mean["df"]) ** 3
-        return total
+        return total + low_df_barrier(mean)
 
     def _row_losses(self, predictor: Array, mean: Params, sd: Params | None) -> Array:
         if sd is None:
@@ -204,7 +198,7 @@ class GLM(Problem):
         return (rows <= _num_free(params)) & jnp.any(counted & ~near)
 
     def _rows(self, mean: Params, sd: Params) -> Rows:
-        """Returns the rows given the selection. The zeros' variances would pass for dispersion."""
+        """Returns the rows given the selection. The zeros' variances would pass for noise."""
         predictor, counted = self._predictor(mean), self.weights > 0
         variance = self._variance(sd | {"coef": jnp.where(mean["coef"] != 0, sd["coef"], 0)})
         # The coefficients follow in proportion, which needs no further pass over the matrix.
@@ -213,9 +207,12 @@ class GLM(Problem):
         return Rows(self.y, self.weights, predictor, jnp.sqrt(variance), directions)
 
     def marginals(self, moments: Moments, root: Params) -> dict[str, Marginal]:
+        mean, read_rows = moments.mean, lambda: self._rows(*moments)
+        if "df" in mean:
+            return {"scale": scale_marginal(read_rows, _num_free(mean), mean, root)}
         if self.family.response != "count" or not self.family.nuisance:
             return {}
-        return count_marginals(self.family, lambda: self._rows(*moments), moments.mean, root)
+        return count_marginals(self.family, read_rows, mean, root)
 
     def prepare(self) -> Problem:
         return dataclasses.replace(self, design=self.design.with_squares())
