@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import vista_jax as vj
 from benchmarks.designs import simulate
 from tests.helpers import ROOT, run_python
+from vista_jax.models.sites import STRUCTURED
 
 DATA = ROOT / "tests/interop/data"
 ROWS = {"dose": [0.0, 1.0], "town": ["Ayr", "Cork"], "noise": [0.0, 0.0]}
@@ -55,6 +56,18 @@ def test_a_numpyro_fit_of_version_1_opens_whole():
     assert fit.params.keys() == expected.keys()
     for name, ends in fit.interval().items():
         assert_allclose([fit.params[name], *ends], expected[name])
+
+
+def test_structured_supports_of_version_1_keep_their_meaning():
+    """A file only names each support, so a change to NumPyro's bijections would alter its values."""
+    fit, expected = vj.load(DATA / "structured-v1.vista"), recorded("structured-v1")
+    assert {site.support for site in fit.readout.sites} == {"real", *STRUCTURED}
+    assert fit.params.keys() == expected.keys()
+    for name, ends in fit.interval().items():
+        estimate, *saved = np.array(expected[name])
+        assert_allclose(fit.params[name], estimate)
+        # The ends are quantiles of draws, which need not be the same in every release of jax.
+        assert np.all(np.abs(np.array(ends) - saved) <= 0.1 * np.ptp(saved, axis=0) + 1e-12)
 
 
 def test_a_path_and_a_fit_come_back_equal(tmp_path):
