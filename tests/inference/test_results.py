@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import vista_jax as vj
 from benchmarks.designs import respond, simulate
-from tests.helpers import refit
+from tests.helpers import ROOT, refit
 
 
 @pytest.fixture(scope="module")
@@ -47,6 +47,15 @@ def test_summary_in_three_forms():
     for backend in ("pandas", "polars"):
         assert_allclose(summary.to_frame(backend)["estimate"][:50], fit.params["coef"])
     assert "6 of 50 selected" in repr(fit)
+
+
+@pytest.mark.filterwarnings("error")
+def test_summary_does_not_take_rounding_for_an_interval(dtype):
+    fit = vj.load(ROOT / "tests/interop/data/structured-v1.vista")
+    rows = {name: numbers for name, *numbers in fit.summary().cells}
+    for i in range(3):
+        assert rows[f"corr_matrix[{i}, {i}]"] == ["1", "1", "1"]
+    assert rows["coef[0]"] == ["1.968", "1.691", "2.246"]
 
 
 def test_results_are_immutable_and_check_their_arguments(fitted):

@@ -59,7 +59,7 @@ def test_a_numpyro_fit_of_version_1_opens_whole():
 
 
 def test_structured_supports_of_version_1_keep_their_meaning():
-    """A file only names each support, so a change to NumPyro's bijections would alter its values."""
+    """A file only names each support, so its values rest on NumPyro's bijections."""
     fit, expected = vj.load(DATA / "structured-v1.vista"), recorded("structured-v1")
     assert {site.support for site in fit.readout.sites} == {"real", *STRUCTURED}
     assert fit.params.keys() == expected.keys()

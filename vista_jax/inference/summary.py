@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 # A longer site that is not sparse, such as a set of random effects, is folded into one line.
 _LONGEST_SITE = 12
 _NAMED_ZEROS = 6
+# An interval under this many epsilons wide is rounding, as on a correlation matrix's diagonal.
+_ROUNDING = 8
 _CAVEAT = (
     "Intervals are conditional on the selected terms: they ignore the uncertainty of selection.",
     "A zero means 'not selected', not 'no effect'. Its interval reflects tau more than the data.",
@@ -49,12 +51,14 @@ def _width(text: str) -> int:
     )
 
 
-def _numbers(estimate: float, lower: float, upper: float) -> list[str]:
+def _numbers(estimate: float, lower: float, upper: float, limits: np.finfo) -> list[str]:
     """Formats a row to about three digits of its interval's width."""
     width, largest = upper - lower, max(abs(lower), abs(upper))
     if not (math.isfinite(width) and width > 0):
         return [f"{value:.4g}" for value in (estimate, lower, upper)]
-    if 1e-4 < width < 1e7 or (width <= 1e-4 and largest > 0.01):
+    if width < _ROUNDING * float(limits.eps) * largest:
+        spec = f".{limits.precision}g"
+    elif 1e-4 < width < 1e7 or (width <= 1e-4 and largest > 0.01):
         spec = f".{max(0, 2 - math.floor(math.log10(width)))}f"
     else:
         spec = f".{max(2, 2 + math.floor(math.log10(largest / width)))}e"
@@ -149,11 +153,12 @@ def summarise_fit(fit: Fit, level: float) -> Summary:
                 f"from {min(values[0]):.3g} to {max(values[0]):.3g}; see to_frame()."
             )
             continue
-        for name, *numbers in zip(names, *values, strict=True):
-            if site.sparse and numbers[0] == 0:
+        limits = np.finfo(ends[site.name][0].dtype)
+        for name, estimate, lower, upper in zip(names, *values, strict=True):
+            if site.sparse and estimate == 0:
                 zeros.append(name)
             else:
-                shown.append([name, *_numbers(*numbers)])
+                shown.append([name, *_numbers(estimate, lower, upper, limits)])
     if zeros:
         more = ", ..." if len(zeros) > _NAMED_ZEROS else ""
         notes.insert(0, f"{len(zeros)} exactly zero: {', '.join(zeros[:_NAMED_ZEROS])}{more}")
