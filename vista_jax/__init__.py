@@ -3,7 +3,8 @@
 import importlib as _importlib
 from types import ModuleType as _ModuleType
 
-from vista_jax.inference.api import ConvergenceWarning, fit, path
+from vista_jax.inference.api import fit, path
+from vista_jax.inference.cautions import ConvergenceWarning, OverdispersionWarning
 from vista_jax.inference.results import Fit, Path
 from vista_jax.interop.arviz import to_arviz
 from vista_jax.interop.sharding import shard_rows
@@ -36,6 +37,7 @@ __all__ = [
     "FixedWeights",
     "Graph",
     "LearnedWeights",
+    "OverdispersionWarning",
     "Path",
     "Problem",
     "Proposal",

@@ -1,22 +1,21 @@
-"""`fit` and `path`: their arguments, their checks, and the warnings that follow a solve."""
+"""`fit` and `path`: their arguments and their checks."""
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vista_jax.inference.cautions import ConvergenceWarning as ConvergenceWarning  # For pickles.
+from vista_jax.inference.cautions import warn_about, warn_if_overdispersed
 from vista_jax.inference.paths import num_probes
 from vista_jax.inference.programs import automatic_fit, solve_path
 from vista_jax.inference.results import Fit, Path
 from vista_jax.inference.settings import Settings
 from vista_jax.inference.solver import num_slots
 from vista_jax.models.checks import (
-    SeparationWarning,
     as_numbers,
     choose,
     is_concrete,
@@ -24,15 +23,10 @@ from vista_jax.models.checks import (
     require_memory,
 )
 from vista_jax.models.problem import Problem
-from vista_jax.optim.status import Status
 from vista_jax.penalty.hyperprior import Hyperprior, check_hyperprior
 
 _DEFAULT_CAPACITY = 200
 _TOLERANCE = {4: 1e-3, 8: 1e-5}  # In standard errors, by the bytes in a float.
-
-
-class ConvergenceWarning(UserWarning):
-    """A solve did not reach a stationary point. The message says why, and what to do."""
 
 
 def _settings(
@@ -96,35 +90,6 @@ def _read_taus(name: str, taus: Any, rank: int) -> Array:
     return taus.reshape(-1).astype(jnp.result_type(float))
 
 
-def _warn(problem: Problem, result: Fit | Path) -> None:
-    """Warns about a concrete result. Inside `jit`, its `status` is all there is."""
-    if not is_concrete(result.status, problem):
-        return
-    status = np.atleast_1d(result.status)
-    if failed := np.flatnonzero(status).tolist():
-        causes = [
-            Status(code)
-            for code in dict.fromkeys(status[failed].tolist())
-            if code != Status.NOT_REACHED
-        ]
-        what = (
-            "The fit"
-            if isinstance(result, Fit)
-            else f"{len(failed)} of {status.size} points, from point {failed[0]},"
-        )
-        warnings.warn(
-            f"{what} did not converge. {' '.join(c.message for c in causes)}", ConvergenceWarning, 3
-        )
-    ever = {
-        name: np.nan_to_num(np.abs(value)).reshape(status.size, -1).max(axis=0, initial=0)
-        for name, value in jax.device_get(result.params).items()
-    }
-    # With enough columns any classes separate, so at the end of a path that is no news.
-    joint = problem.joint_cautions(ever) if isinstance(result, Fit) else []
-    for caution in [*problem.cautions(ever), *joint]:
-        warnings.warn(caution, SeparationWarning, 3)
-
-
 def fit(
     problem: Problem,
     tau: Any = None,
@@ -181,7 +146,9 @@ def fit(
         result = automatic_fit(
             problem, settings, folds=min(folds, problem.row_weights.size) if validating else None
         )
-    _warn(problem, result)
+    warn_about(problem, result)
+    if tau is None and not validating:
+        warn_if_overdispersed(problem, settings, result)
     return result
 
 
@@ -244,5 +211,5 @@ def path(
                 bar.close()
 
     result = solve_path(problem, settings, taus=grid, num=points, tick=tick if progress else None)
-    _warn(problem, result)
+    warn_about(problem, result)
     return result

@@ -72,13 +72,18 @@ def prices(problem: Problem, settings: Settings) -> Array:
     return (price * price_factors(sparsity)).astype(members.dtype)
 
 
-def extended_bic(problem: Problem, price: Array, state: State) -> Array:
-    """Returns twice the misfit plus the prices, which rise as the support nears the sample size."""
-    support, count = active(problem.sparsity, state), sample_size(problem)
+def total_price(problem: Problem, price: Array, support: Array) -> Array:
+    """Returns what a support pays. The prices rise as it nears the sample size."""
+    count = sample_size(problem)
     crowding = jnp.where(
         jnp.isnan(problem.num_observations), 1, count / jnp.maximum(count - jnp.sum(support), 1)
     )
-    score = 2 * state.survey.smooth + crowding.astype(price.dtype) * jnp.sum(price * support)
+    return crowding.astype(price.dtype) * jnp.sum(price * support)
+
+
+def extended_bic(problem: Problem, price: Array, state: State) -> Array:
+    """Returns twice the misfit plus the prices."""
+    score = 2 * state.survey.smooth + total_price(problem, price, active(problem.sparsity, state))
     void = problem.interpolates(unflatten(problem.sites, state.point.location))
     return jnp.where(void | ~jnp.isfinite(state.survey.value), jnp.inf, score)
 

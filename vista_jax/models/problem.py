@@ -245,6 +245,13 @@ class Problem:
         """Returns warnings about the terms of one fit taken together. A path is not asked."""
         return []
 
+    def gain_over_dispersion(self, params: Params) -> float | None:
+        """Returns the log-likelihood that concrete terms gain over a dispersion in their place.
+
+        `params` are in the solver's coordinates. None means that the question does not arise.
+        """
+        return None
+
     def __repr__(self) -> str:
         sites = ", ".join(f"{site.name}{list(site.shape) or ''}" for site in self.sites)
         return f"{type(self).__name__}({sites})"

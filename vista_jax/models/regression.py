@@ -15,6 +15,7 @@ from numpyro.distributions.transforms import ZeroSumTransform
 from vista_jax.models.design import Dense, Focused, Sparse
 from vista_jax.models.families import DISPERSION, FAMILIES, Family, low_df_barrier
 from vista_jax.models.nuisance import Rows, count_marginals
+from vista_jax.models.overdispersion import gain_of_terms
 from vista_jax.models.pilot import rough_fit
 from vista_jax.models.prediction import GLMPredictor
 from vista_jax.models.problem import (
@@ -289,6 +290,10 @@ class GLM(Problem):
 
     def joint_cautions(self, params: Params) -> list[str]:
         return separation_together(selected) if (selected := self._selection(params)) else []
+
+    def gain_over_dispersion(self, params: Params) -> float | None:
+        doubtful = self.poisson_counts is not None and has_few_rows(self)
+        return gain_of_terms(self, params) if doubtful else None
 
 
 @pytree

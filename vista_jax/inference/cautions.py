@@ -1,0 +1,78 @@
+"""The warnings that follow a solve outside `jit`."""
+
+from __future__ import annotations
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vista_jax.inference.moves import prices, total_price
+from vista_jax.inference.results import Fit, Path
+from vista_jax.inference.settings import Settings, sample_size
+from vista_jax.models.checks import SeparationWarning, is_concrete
+from vista_jax.models.problem import Problem
+from vista_jax.models.sites import unflatten
+from vista_jax.optim.status import Status
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve did not reach a stationary point. The message says why, and what to do."""
+
+
+class OverdispersionWarning(UserWarning):
+    """A wide Poisson fit does no better than overdispersion alone, so its terms may be false."""
+
+
+def warn_about(problem: Problem, result: Fit | Path) -> None:
+    """Warns about a concrete result. Inside `jit`, its `status` is all there is."""
+    if not is_concrete(result.status, problem):
+        return
+    status = np.atleast_1d(result.status)
+    if failed := np.flatnonzero(status).tolist():
+        causes = [
+            Status(code)
+            for code in dict.fromkeys(status[failed].tolist())
+            if code != Status.NOT_REACHED
+        ]
+        what = (
+            "The fit"
+            if isinstance(result, Fit)
+            else f"{len(failed)} of {status.size} points, from point {failed[0]},"
+        )
+        warnings.warn(
+            f"{what} did not converge. {' '.join(c.message for c in causes)}", ConvergenceWarning, 3
+        )
+    ever = {
+        name: np.nan_to_num(np.abs(value)).reshape(status.size, -1).max(axis=0, initial=0)
+        for name, value in jax.device_get(result.params).items()
+    }
+    # With enough columns any classes separate, so at the end of a path that is no news.
+    joint = problem.joint_cautions(ever) if isinstance(result, Fit) else []
+    for caution in [*problem.cautions(ever), *joint]:
+        warnings.warn(caution, SeparationWarning, 3)
+
+
+@jax.jit
+def _price_over_dispersion(problem: Problem, settings: Settings, location: Array) -> Array:
+    """Returns what the selected terms add to the extended BIC, less what a dispersion would."""
+    support = problem.sparsity.penalised & problem.sparsity.groups.any(location != 0)
+    return total_price(problem, prices(problem, settings), support) - jnp.log(sample_size(problem))
+
+
+def warn_if_overdispersed(problem: Problem, settings: Settings, result: Fit) -> None:
+    """Warns if a concrete support, chosen by extended BIC, loses by that score to a dispersion."""
+    if not (is_concrete(result.status, problem) and result.converged):
+        return
+    location = result.posterior.location
+    gain = problem.gain_over_dispersion(unflatten(problem.sites, np.asarray(location)))
+    if gain is not None and 2 * gain < float(_price_over_dispersion(problem, settings, location)):
+        warnings.warn(
+            "The selected terms may be false: a negative binomial without any of them has a lower "
+            "extended BIC. Either the counts are overdispersed, or the rows are too few to find "
+            "the real terms. Use 'negative_binomial' or 'zero_inflated_negative_binomial'.",
+            OverdispersionWarning,
+            3,
+        )
