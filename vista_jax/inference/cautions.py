@@ -58,7 +58,7 @@ def warn_about(problem: Problem, result: Fit | Path) -> None:
 @jax.jit
 def _price_over_dispersion(problem: Problem, settings: Settings, location: Array) -> Array:
     """Returns what the selected terms add to the extended BIC, less what a dispersion would."""
-    support = problem.sparsity.penalised & problem.sparsity.groups.any(location != 0)
+    support = problem.sparsity.selected(location)
     return total_price(problem, prices(problem, settings), support) - jnp.log(sample_size(problem))
 
 

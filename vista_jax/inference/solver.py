@@ -119,7 +119,7 @@ def select(condition: Array, chosen: Any, other: Any) -> Any:
 
 def active(sparsity: Sparsity, state: State) -> Array:
     """Flags the penalised coordinates that are in the model."""
-    return sparsity.penalised & sparsity.groups.any(state.point.location != 0)
+    return sparsity.selected(state.point.location)
 
 
 def first_state(problem: Problem, settings: Settings) -> State:

@@ -48,6 +48,10 @@ class Sparsity:
         """Which coordinates are penalised."""
         return self.factor > 0
 
+    def selected(self, location: Array) -> Array:
+        """Flags the penalised coordinates whose group is not zero at this location."""
+        return self.penalised & self.groups.any(location != 0)
+
     def strength(self, tau: Array | float = 1) -> Array:
         """Returns each coordinate's own tau, in the solver's units."""
         return tau * self.factor * self.unit
