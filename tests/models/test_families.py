@@ -46,6 +46,16 @@ def test_loss_matches_scipy(name, dtype, tolerance):
     )
 
 
+def test_the_prior_is_normal_but_for_a_barrier_below_half_a_degree_of_freedom(dtype):
+    scale, df = np.array([[-1], [2]], dtype), np.log(np.array([0.1, 0.5, 30], dtype))
+    normal = -stats.norm.logpdf(scale, 0, 5) - stats.norm.logpdf(df, np.log(7), 1)
+    ours = FAMILIES["student_t"].prior_loss({"scale": scale, "df": df})
+    np.testing.assert_allclose(ours, normal + np.r_[50 * np.log(5) ** 3, 0, 0], rtol=1e-5)
+    mean, sd = {"dispersion": dtype.type(-0.4)}, {"dispersion": dtype.type(2)}
+    averaged = stats.norm(-0.4, 2).expect(lambda x: -stats.norm.logpdf(x, 0, 3))
+    assert FAMILIES["negative_binomial"].prior_loss(mean, sd) == pytest.approx(averaged, rel=1e-5)
+
+
 def test_huge_counts_keep_their_accuracy_in_float32():
     y, eta = np.float32([1e6]), np.float32([np.log(1e6) + 0.002])
     loss = counts.poisson_loss(eta, y) + counts.saturated_loss(np, np.float64(y))

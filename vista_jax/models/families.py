@@ -18,6 +18,7 @@ from vista_jax.models.checks import choose
 from vista_jax.models.problem import Moments
 from vista_jax.models.sites import Params
 from vista_jax.models.stirling import stirling_error
+from vista_jax.penalty.divergence import normal_cross_entropy
 
 # Gauss-Hermite rules. Five nodes are exact to degree 9. The other parameters are known from every
 # row, so their factors are narrow and two nodes suffice.
@@ -53,13 +54,6 @@ SCALE = Nuisance("scale", "greater_than", 0.0, 5.0, 1.0)  # Relative to the resp
 DF = Nuisance("df", "greater_than", math.log(7), 1.0, 0.03)
 DISPERSION = Nuisance("dispersion", "greater_than", 0.0, 3.0, 0.2)
 ZERO_PROB = Nuisance("zero_prob", "interval", -1.0, 2.5, 0.1)
-
-
-def low_df_barrier(free: Params) -> Array | float:
-    """Returns what the prior of `df`, if there is one, adds to a normal's negative log-density."""
-    if "df" not in free:
-        return 0.0
-    return _LOW_DF_BARRIER * jax.nn.relu(math.log(_LOW_DF) - free["df"]) ** 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,6 +92,19 @@ class Family:
         return expect(
             lambda at, free: self.loss(at, y, free), mean, variance, self.nuisance, moments
         )
+
+    def prior_loss(self, mean: Params, sd: Params | None = None) -> Array | float:
+        """Returns the negative log prior of the unconstrained parameters, which broadcast.
+
+        With `sd`, the normal part is averaged over their factors. The barrier is taken at the mean.
+        """
+        total: Array | float = sum(
+            normal_cross_entropy(mean[n.name], sd[n.name] if sd else 0.0, n.prior_mean, n.prior_sd)
+            for n in self.nuisance
+        )
+        if DF in self.nuisance:
+            total += _LOW_DF_BARRIER * jax.nn.relu(math.log(_LOW_DF) - mean["df"]) ** 3
+        return total
 
 
 def normal_rule(count: int, dtype: Any) -> tuple[Any, Any]:

@@ -18,7 +18,6 @@ from vista_jax.models.families import Family
 from vista_jax.models.grids import Grids
 from vista_jax.models.problem import Marginal
 from vista_jax.models.sites import Params
-from vista_jax.penalty.divergence import normal_cross_entropy
 
 _LEAST_CURVATURE = 0.1  # About that of the priors.
 _STEP_LENGTHS = np.array([0.0, 0.3, 1.0])
@@ -65,12 +64,14 @@ def _profile(family: Family, rows: Rows, fitted: Array, index: Array, nodes: Arr
     A dispersion alone is orthogonal to the mean, and nothing need follow it.
     """
     names, dtype = [n.name for n in family.nuisance], rows.predictor.dtype
-    prior_mean, prior_sd = np.array([[n.prior_mean, n.prior_sd] for n in family.nuisance], dtype).T
     unmoved = jnp.zeros(len(rows.directions), dtype)
+
+    def by_name(values: Array) -> Params:
+        return dict(zip(names, values, strict=True))
 
     def row_losses(shift: Array, values: Array) -> Array:
         nodes = rows.predictor + shift @ rows.directions + jnp.stack([rows.sd, -rows.sd])
-        return family.loss(nodes, rows.y, dict(zip(names, values, strict=True))).mean(axis=0)
+        return family.loss(nodes, rows.y, by_name(values)).mean(axis=0)
 
     # The penalty balances the pull on the predictor, and is taken as linear.
     at_fit, pull_back = jax.vjp(lambda shift: row_losses(shift, fitted), unmoved)
@@ -81,7 +82,7 @@ def _profile(family: Family, rows: Rows, fitted: Array, index: Array, nodes: Arr
         values = jnp.roll(jnp.append(node, others), index)
         # Taking differences row by row keeps their sum accurate in float32.
         change = rows.weights @ (row_losses(shift, values) - at_fit) - pull @ shift
-        return change + jnp.sum(normal_cross_entropy(values, 0.0, prior_mean, prior_sd))
+        return change + family.prior_loss(by_name(values))
 
     start = jnp.append(unmoved, jnp.roll(fitted, -index)[1:])
     if "zero_prob" not in names:

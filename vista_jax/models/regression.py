@@ -13,7 +13,7 @@ from jax import Array
 from numpyro.distributions.transforms import ZeroSumTransform
 
 from vista_jax.models.design import Dense, Focused, Sparse
-from vista_jax.models.families import DISPERSION, FAMILIES, Family, low_df_barrier
+from vista_jax.models.families import DISPERSION, FAMILIES, Family
 from vista_jax.models.nuisance import Rows, count_marginals
 from vista_jax.models.overdispersion import gain_of_terms
 from vista_jax.models.pilot import rough_fit
@@ -104,16 +104,15 @@ class GLM(Problem):
         """Returns the priors' negative log-density, averaged over the factors if there are any."""
         sd = sd or dict.fromkeys(mean, jnp.zeros((), self.start.dtype))
         total = self.constant + jnp.sum(self.ridge * (mean["coef"] ** 2 + sd["coef"] ** 2)) / 2
-        priors = [(n.name, n.prior_mean, n.prior_sd) for n in self.family.nuisance]
-        for name, centre, spread in priors + [("intercept", 0.0, WEAK_PRIOR_SD)] * (
-            "intercept" in mean
-        ):
-            total += jnp.sum(normal_cross_entropy(mean[name], sd[name], centre, spread))
+        total += self.family.prior_loss(mean, sd)
+        if "intercept" in mean:
+            level = normal_cross_entropy(mean["intercept"], sd["intercept"], 0.0, WEAK_PRIOR_SD)
+            total += jnp.sum(level)
         if "scale" in mean:
             # A barrier at the precision of the data keeps a noise-free fit finite.
             log_floor = math.log(jnp.finfo(self.start.dtype).eps) * 2 / 3
             total += self.num_observations * jnp.exp(2 * (log_floor - mean["scale"])) / 2
-        return total + low_df_barrier(mean)
+        return total
 
     def _row_losses(self, predictor: Array, mean: Params, sd: Params | None) -> Array:
         if sd is None:

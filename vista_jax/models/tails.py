@@ -14,12 +14,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from vista_jax.models.families import FAMILIES, low_df_barrier
+from vista_jax.models.families import FAMILIES
 from vista_jax.models.grids import Grids
 from vista_jax.models.nuisance import Rows
 from vista_jax.models.problem import Marginal
 from vista_jax.models.sites import Params
-from vista_jax.penalty.divergence import normal_cross_entropy
 
 _STUDENT = FAMILIES["student_t"]
 # A sum over df needs fewer nodes than the quantiles of the scale do.
@@ -48,10 +47,7 @@ def _scale_loss(rows: Rows, terms: Array, grids: Grids) -> Array:
         lambda scale: (row_losses(scale, dfs[:, None]) - at_fit) @ rows.weights, scales
     )
     free = {"scale": scales[:, None], "df": dfs}
-    prior = sum(
-        normal_cross_entropy(free[n.name], 0.0, n.prior_mean, n.prior_sd) for n in _STUDENT.nuisance
-    )
-    joint = change - terms * log_spread(**free) + prior + low_df_barrier(free)
+    joint = change - terms * log_spread(**free) + _STUDENT.prior_loss(free)
     return -logsumexp(grids.log_widths[_COARSE] - joint, axis=1)
 
 
