@@ -42,7 +42,7 @@ def test_it_is_stepwise_least_squares_on_the_repeated_rows(design, intercept, fo
     X, y, _ = simulate(1, design=design)
     X[:, -1], weights = 0, np.arange(250) % 3
     matrix = vj.glm(form(X), y, intercept=intercept).design
-    columns = np.column_stack([matrix.column(j) for j in range(50)]).astype(float)
+    columns = matrix.on_host(np.arange(50)).T.astype(float)
     y, price = (y + 1).astype(dtype), np.full(50, PRICE, dtype)
     line = select(matrix, y, weights.astype(dtype), price, dtype.type(weights.sum()), intercept)
     wanted = stepwise(np.repeat(columns, weights, axis=0), np.repeat(y, weights), intercept)
@@ -57,7 +57,7 @@ def test_a_beam_keeps_the_best_distinct_supports_of_each_size(form, dtype):
     for seed in range(0, 16, 2):
         X, y, _ = simulate(seed, design="wide")
         matrix, y = vj.glm(form(X[:40, :120]), y[:40]).design, y[:40].astype(dtype)
-        columns = np.column_stack([matrix.column(j) for j in range(120)]).astype(float)
+        columns = matrix.on_host(np.arange(120)).T.astype(float)
         line = select(matrix, y, ones, price, dtype.type(40), True, 4)
         for ours, theirs in zip(line, stepwise(columns, y, True, 4), strict=True):
             assert_allclose(ours, theirs, atol=1e-3 if dtype == np.float32 else 1e-9)
@@ -70,7 +70,7 @@ def test_a_beam_keeps_the_best_distinct_supports_of_each_size(form, dtype):
 def test_an_exact_fit_takes_one_of_two_duplicates_and_nothing_else(count, width, dtype):
     X = simulate(0).X[:, [0, *range(count - 1)]]
     matrix = vj.glm(X, X[:, 0]).design
-    y, ones = 2 * matrix.column(0), np.ones(250, dtype)
+    y, ones = 2 * np.asarray(matrix.columns[0]), np.ones(250, dtype)
     line = select(matrix, y, ones, np.full(count, PRICE, dtype), dtype.type(250), True, width)
     assert np.count_nonzero(line.coef) == 1
     assert_allclose(line.coef[:2].sum(), 2, rtol=1e-5)

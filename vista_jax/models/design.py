@@ -55,9 +55,9 @@ class Dense:
         """Returns the chosen columns."""
         return Dense(jnp.take(self.columns, chosen, axis=0, mode="clip"))
 
-    def column(self, index: int) -> np.ndarray:
-        """Returns one column of a concrete matrix."""
-        return np.asarray(self.columns)[index]
+    def on_host(self, chosen: np.ndarray) -> np.ndarray:
+        """Returns distinct columns of a concrete matrix, one in each row. Nothing is compiled."""
+        return np.asarray(self.columns)[chosen]
 
 
 @pytree
@@ -103,13 +103,17 @@ class Sparse:
         block = jnp.broadcast_to(-self.centre[chosen, None], (chosen.size, self.num_rows))
         return Dense(block.at[slot[self.cols], self.rows].add(self.values, mode="drop"))
 
-    def column(self, index: int) -> np.ndarray:
-        """Returns one column of a concrete matrix."""
-        stored = np.asarray(self.cols) == index
-        entries = np.bincount(
-            np.asarray(self.rows)[stored], np.asarray(self.values)[stored], self.num_rows
+    def on_host(self, chosen: np.ndarray) -> np.ndarray:
+        """Returns distinct columns of a concrete matrix, one in each row. Nothing is compiled."""
+        rows, cols, values, centre = map(
+            np.asarray, (self.rows, self.cols, self.values, self.centre)
         )
-        return entries - np.asarray(self.centre)[index]
+        slot = np.full(centre.size, -1, np.int32)
+        slot[chosen] = np.arange(chosen.size)
+        stored = np.flatnonzero(slot[cols] >= 0)
+        block = np.repeat(-centre[chosen, None].astype(float), self.num_rows, axis=1)
+        np.add.at(block, (slot[cols[stored]], rows[stored]), values[stored].astype(float))
+        return block
 
 
 @jax.custom_jvp

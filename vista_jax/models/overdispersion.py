@@ -7,7 +7,7 @@ This runs on the host, in float64, once the fit is done.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -70,12 +70,10 @@ def gain_of_terms(model: GLM, params: Params) -> float | None:
     if not (coef[penalised].any() and y.any()):
         return None
 
-    def part(terms: np.ndarray) -> Any:
-        kept = np.flatnonzero(terms * coef).tolist()
-        return sum(coef[j] * model.design.column(j)[counted] for j in kept)
-
-    counts, fixed = _Counts(y, weights), offset + part(~penalised)
-    predictor = fixed + float(params.get("intercept", 0)) + part(penalised)
+    chosen = np.flatnonzero(coef)
+    columns = model.design.on_host(chosen)[:, counted]
+    counts, fixed = _Counts(y, weights), offset + (coef * ~penalised)[chosen] @ columns
+    predictor = offset + float(params.get("intercept", 0)) + coef[chosen] @ columns
     zero_logit = float(params["zero_prob"]) if "zero_prob" in params else None
     dispersed = counts.least_dispersed_misfit(fixed, zero_logit is not None)
     return dispersed - counts.poisson_misfit(predictor, zero_logit)

@@ -272,14 +272,14 @@ class GLM(Problem):
         """Returns the selected columns on the rows that count, if they could separate anything."""
         site = self.sites[0]
         coef, labels = np.asarray(params["coef"]).reshape(site.shape[0], -1), site.labels[0]
-        chosen = np.flatnonzero(coef.any(axis=1)).tolist()
-        if self.family.response == "real" or not chosen:
+        chosen = np.flatnonzero(coef.any(axis=1))
+        if self.family.response == "real" or not chosen.size:
             return None
         counted = np.asarray(self.weights) > 0
         return Selection(
-            np.array([self.design.column(j)[counted] for j in chosen]).T,
+            self.design.on_host(chosen).compress(counted, axis=1).T,
             np.asarray(self.y)[counted].reshape(counted.sum(), -1),
-            chosen if labels is None else [labels[j] for j in chosen],
+            chosen.tolist() if labels is None else [labels[j] for j in chosen],
             counts=self.family.response == "count",
             intercept="intercept" in params,
         )
