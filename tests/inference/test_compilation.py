@@ -5,7 +5,7 @@ import pytest
 
 import vista_jax as vj
 from benchmarks.designs import simulate
-from tests.helpers import refit, slow_in_float64, support
+from tests.helpers import refit, slow, slow_in_float64, support
 from vista_jax.inference import compilation
 from vista_jax.inference.settings import Settings
 
@@ -48,6 +48,18 @@ def test_the_users_own_flags_are_not_overridden(flags, kept, monkeypatch):
     jax.devices()  # XLA reads the variable when it starts, and must not see these flags.
     monkeypatch.setenv("XLA_FLAGS", flags)
     assert list(dict(compilation._options([]))) == kept
+
+
+@slow
+def test_a_new_number_of_rows_compiles_only_the_program_that_can_be_freed(caplog):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(53, 37))
+    y = rng.poisson(np.exp(1 + X[:, 0]))
+    vj.fit(vj.glm(X[1:], y[1:], "poisson"), method="map")
+    with jax.log_compiles():
+        assert support(vj.fit(vj.glm(X, y, "poisson"), method="map")) == [0]
+    (compiled,) = (line for line in caplog.messages if line.startswith("Finished XLA compilation"))
+    assert "automatic_fit" in compiled
 
 
 @slow_in_float64

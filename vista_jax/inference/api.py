@@ -143,12 +143,12 @@ def fit(
     if tau is not None:
         result = solve_path(problem, settings, taus=_read_taus("tau", tau, 0), num=0, tick=None)[0]
     else:
-        result = automatic_fit(
+        result, price = automatic_fit(
             problem, settings, folds=min(folds, problem.row_weights.size) if validating else None
         )
     warn_about(problem, result)
     if tau is None and not validating:
-        warn_if_overdispersed(problem, settings, result)
+        warn_if_overdispersed(problem, result, price)
     return result
 
 

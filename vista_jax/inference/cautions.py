@@ -55,20 +55,22 @@ def warn_about(problem: Problem, result: Fit | Path) -> None:
         warnings.warn(caution, SeparationWarning, 3)
 
 
-@jax.jit
-def _price_over_dispersion(problem: Problem, settings: Settings, location: Array) -> Array:
+def price_over_dispersion(problem: Problem, settings: Settings, location: Array) -> Array:
     """Returns what the selected terms add to the extended BIC, less what a dispersion would."""
     support = problem.sparsity.selected(location)
     return total_price(problem, prices(problem, settings), support) - jnp.log(sample_size(problem))
 
 
-def warn_if_overdispersed(problem: Problem, settings: Settings, result: Fit) -> None:
-    """Warns if a concrete support, chosen by extended BIC, loses by that score to a dispersion."""
+def warn_if_overdispersed(problem: Problem, result: Fit, price: Array) -> None:
+    """Warns if a concrete support, chosen by extended BIC, loses by that score to a dispersion.
+
+    `price` is the support's `price_over_dispersion`.
+    """
     if not (is_concrete(result.status, problem) and result.converged):
         return
-    location = result.posterior.location
-    gain = problem.gain_over_dispersion(unflatten(problem.sites, np.asarray(location)))
-    if gain is not None and 2 * gain < float(_price_over_dispersion(problem, settings, location)):
+    location = np.asarray(result.posterior.location)
+    gain = problem.gain_over_dispersion(unflatten(problem.sites, location))
+    if gain is not None and 2 * gain < float(price):
         warnings.warn(
             "The selected terms may be false: a negative binomial without any of them has a lower "
             "extended BIC. Either the counts are overdispersed, or the rows are too few to find "
