@@ -50,6 +50,19 @@ def test_the_users_own_flags_are_not_overridden(flags, kept, monkeypatch):
     assert list(dict(compilation._options([]))) == kept
 
 
+def test_jaxs_own_switch_for_quick_compilation_is_not_overridden(monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
+    switch, levels = "jax_disable_most_optimizations", []
+    before = jax.config.values[switch]
+    try:
+        for disabled in (False, True):
+            jax.config.update(switch, disabled)
+            levels.append(dict(compilation._options([])).get("xla_backend_optimization_level"))
+    finally:
+        jax.config.update(switch, before)
+    assert levels == [1, None]
+
+
 @slow
 def test_a_new_number_of_rows_compiles_only_the_program_that_can_be_freed(caplog):
     rng = np.random.default_rng(0)

@@ -37,11 +37,13 @@ def _accepted(name: str, value: Any) -> bool:
 
 
 def _options(leaves: list[Any]) -> _Named:
-    """Returns the options that `XLA_FLAGS` leaves open. Only an outermost `jit` may have any."""
+    """Returns the options that the user leaves open. Only an outermost `jit` may have any."""
     # Inside a caller's `jit`, even a transfer of a constant is traced.
     if jax.default_backend() != "cpu" or not is_concrete(leaves, jax.device_put(0)):
         return ()
     chosen = {flag.partition("=")[0] for flag in os.environ.get("XLA_FLAGS", "").split()}
+    if jax.config.values.get("jax_disable_most_optimizations"):
+        chosen.add("--xla_backend_optimization_level")
     return tuple(
         (name, value)
         for name, value in _CPU_OPTIONS.items()
