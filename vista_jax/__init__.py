@@ -18,6 +18,7 @@ from vista_jax.models.gravity.priors import AR1, CAR, Graph
 from vista_jax.models.gravity.simulation import simulate_gravity
 from vista_jax.models.loss import from_loss
 from vista_jax.models.problem import Problem
+from vista_jax.models.row_weights import WeightsWarning
 from vista_jax.optim.momentum import nesterov
 from vista_jax.optim.optimisers import proximal_adam, proximal_sgd, vista
 from vista_jax.optim.preconditioners import scale_by_curvature, scale_by_moments, scale_by_step_size
@@ -43,6 +44,7 @@ __all__ = [
     "Proposal",
     "SeparationWarning",
     "Status",
+    "WeightsWarning",
     "fit",
     "from_loss",
     "from_numpyro",

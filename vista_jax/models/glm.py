@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vista_jax.models.checks import as_vector, is_concrete, refuse
+from vista_jax.models.checks import as_vector, is_concrete
 from vista_jax.models.columns import group_labels, penalty_factors
 from vista_jax.models.counts import saturated_loss
 from vista_jax.models.design import ColumnMoments, Triplets, standardise
@@ -20,6 +20,7 @@ from vista_jax.models.prediction import GLMPredictor, read_matrix
 from vista_jax.models.problem import Problem, Sparsity
 from vista_jax.models.regression import GLM, WEAK_PRIOR_SD, MultinomialGLM
 from vista_jax.models.response import Response, code_response, read_response
+from vista_jax.models.row_weights import read_weights
 from vista_jax.models.sites import Readout, Site, flatten, on_device
 from vista_jax.penalty.groups import Groups
 
@@ -127,7 +128,7 @@ def glm(
             rather than to the coefficients as given.
         offset: A known part of the predictor, such as the log of an exposure.
         weights: Frequency weights: a weight of 2 is the same as repeating the row. Their sum is the
-            sample size, so rescale survey weights first.
+            sample size, so rescale shares and survey weights first, as a `WeightsWarning` advises.
         penalty_factor: A factor on tau for each column, or a dict by name; 0 leaves it unpenalised.
         groups: A label for each column, or a dict by name. A group enters and leaves as one.
             A column whose label is None or NaN stands alone.
@@ -148,10 +149,7 @@ def glm(
     rows, count = X.shape
     if not rows or not count:
         raise ValueError(f"X has no {'columns' if rows else 'rows'}, so there is nothing to fit.")
-    weights = np.ones(rows) if weights is None else as_vector("weights", weights, rows)
-    refuse("weights", weights < 0, "a negative value", "Weights count rows, so they start at zero.")
-    if is_concrete(weights) and not weights.any():
-        raise ValueError("All weights are zero, so there is nothing to fit.")
+    weights = read_weights(weights, rows)
     y, classes = read_response(y, chosen.response, weights)
     output = GLMPredictor(family, encoding, classes, offset is not None)
     offset = np.zeros(rows) if offset is None else as_vector("offset", offset, rows)
