@@ -17,6 +17,11 @@ from vista_jax.models.checks import (
 from vista_jax.models.families import Family
 
 _NOTHING = "so there is nothing to fit."
+_FOR_CLASSES = "For a third class or more, use family='multinomial'."
+_FOR_PROPORTIONS = (
+    "For proportions, give each row twice: as a 1 weighted by its successes, and as a 0 weighted "
+    "by its failures."
+)
 _NEGLIGIBLE = 1e-4  # A median distance this far below the others is that of tied responses.
 
 
@@ -69,10 +74,10 @@ def read_response(y: Any, kind: str, weights: Any) -> tuple[Any, tuple[Any, ...]
     if np.unique(codes[counted]).size < 2:
         raise ValueError(f"y holds only one class, {_NOTHING}")
     if kind == "binary" and classes.size > 2:
+        shares = y.dtype.kind == "f" and classes[0] >= 0 and classes[-1] <= 1
         raise ValueError(
             f"y has {classes.size} classes ({', '.join(map(repr, classes[:4].tolist()))}), "
-            "but 'bernoulli' "
-            "takes two. For a third class or more, use family='multinomial'."
+            f"but 'bernoulli' takes two. {_FOR_PROPORTIONS if shares else _FOR_CLASSES}"
         )
     labels = tuple(
         c if isinstance(c, bool | int | float | str) else str(c) for c in classes.tolist()
