@@ -38,6 +38,15 @@ def test_the_warning_gives_both_sizes_and_points_at_the_call():
     assert caught[0].filename == __file__
 
 
+def test_the_exposures_of_poisson_rates_pass_quietly(dtype):
+    exposure = (20 * UNEVEN).astype(dtype)
+    counts = np.random.default_rng(0).poisson(exposure / 10)
+    with warnings.catch_warnings(action="error"):
+        vj.glm(X, counts.astype(dtype) / exposure, "poisson", weights=exposure)
+    with pytest.warns(vj.WeightsWarning):
+        vj.glm(X, counts, "poisson", weights=exposure)
+
+
 def test_traced_weights_are_taken_as_they_are():
     total = jax.jit(lambda w: vj.glm(X, Y, weights=w).num_observations)
     with warnings.catch_warnings(action="error"):

@@ -20,7 +20,7 @@ from vista_jax.models.prediction import GLMPredictor, read_matrix
 from vista_jax.models.problem import Problem, Sparsity
 from vista_jax.models.regression import GLM, WEAK_PRIOR_SD, MultinomialGLM
 from vista_jax.models.response import Response, code_response, read_response
-from vista_jax.models.row_weights import read_weights
+from vista_jax.models.row_weights import read_weights, warn_of_scale
 from vista_jax.models.sites import Readout, Site, flatten, on_device
 from vista_jax.penalty.groups import Groups
 
@@ -151,6 +151,8 @@ def glm(
         raise ValueError(f"X has no {'columns' if rows else 'rows'}, so there is nothing to fit.")
     weights = read_weights(weights, rows)
     y, classes = read_response(y, chosen.response, weights)
+    if is_concrete(weights, y):
+        warn_of_scale(weights, y if family == "poisson" else None)
     output = GLMPredictor(family, encoding, classes, offset is not None)
     offset = np.zeros(rows) if offset is None else as_vector("offset", offset, rows)
     factor = penalty_factors(penalty_factor, encoding, count)
