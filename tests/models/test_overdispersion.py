@@ -1,4 +1,4 @@
-"""The warning that a wide Poisson fit does no better than a dispersion in place of its terms."""
+"""The warning that a Poisson fit needs a dispersion, beside its terms or in their place."""
 
 import warnings
 
@@ -11,21 +11,31 @@ from scipy import optimize, stats
 from scipy.special import expit
 
 import vista_jax as vj
-from benchmarks.designs import respond
-from benchmarks.overdispersion import outcome, scarce
-from tests.helpers import slow
+from benchmarks.designs import respond, simulate
+from benchmarks.overdispersion import harm, noisy, outcome, scarce
+from tests.helpers import slow, slow_in_float64
 from vista_jax.models.sites import unflatten
 
 ZIP = "zero_inflated_poisson"
 
 
-def gain(X, y, family, intercept, coef, zero_logit=0.0, **options):
-    """Returns the gain at these parameters, which are on the scale of the user."""
+def at(X, y, family, intercept, coef, zero_logit=0.0, **options):
+    """Returns the problem, and these parameters moved from the user's scale to the solver's."""
     problem = vj.glm(X, y, family, **options)
     origin = problem.readout.affine(np.zeros_like(problem.start))
     wanted = np.r_[coef, intercept, [zero_logit] * (family == ZIP)]
     location = np.linalg.solve(jax.jacobian(problem.readout.affine)(origin), wanted - origin)
-    return problem.gain_over_dispersion(unflatten(problem.sites, location))
+    return problem, unflatten(problem.sites, location)
+
+
+def gain(*arguments, **options):
+    problem, params = at(*arguments, **options)
+    return problem.gain_over_dispersion(params)
+
+
+def excess(*arguments, **options):
+    problem, params = at(*arguments, **options)
+    return problem.excess_dispersion(params)
 
 
 def counts(family, level=1.0):
@@ -66,6 +76,51 @@ def test_only_a_wide_poisson_fit_with_terms_is_in_doubt():
     assert gain(X, y, "poisson", 1, coef) is not None
     assert gain(X, y, "poisson", 1, 0 * coef) is None
     assert gain(X[:, :10], y, "poisson", 1, coef[:10]) is None
+
+
+def test_the_excess_is_statsmodels_pearson_ratio(dtype):
+    X, y, offset, _ = counts("negative_binomial")
+    X, weights = X[:, :2], np.arange(60) % 3
+    design = sm.add_constant(X)
+    peer = sm.GLM(y, design, sm.families.Poisson(), offset=offset, freq_weights=weights).fit()
+    ours = excess(X, y, "poisson", peer.params[0], peer.params[1:], offset=offset, weights=weights)
+    assert ours == pytest.approx(peer.pearson_chi2 / peer.df_resid, rel=1e-4)
+
+
+def test_rates_weighted_by_exposure_are_judged_as_their_counts(dtype):
+    X, y, offset, coef = counts("negative_binomial")
+    rates = {"y": y / np.exp(offset), "weights": np.exp(offset)}
+    for measure in (gain, excess):
+        ours = measure(X, family="poisson", intercept=1, coef=coef, **rates)
+        assert ours == pytest.approx(measure(X, y, "poisson", 1, coef, offset=offset), rel=1e-3)
+
+
+def test_excess_zeros_do_not_count_as_dispersion(dtype):
+    rng, X, mean = np.random.default_rng(0), np.eye(20_000, 1), 3.0
+    kept = rng.random(20_000) > expit(-1)
+    options = (ZIP, np.log(mean), [0.0], -1.0)
+    assert excess(X, kept * rng.poisson(mean, 20_000), *options) is None
+    noisy_counts = kept * rng.poisson(rng.gamma(50, 1, 20_000))  # Mean 50, variance 100.
+    assert excess(X, noisy_counts, ZIP, np.log(50), [0.0], -1.0) == pytest.approx(2, rel=0.05)
+
+
+def test_neither_a_slight_excess_nor_one_lucky_count_is_reported():
+    rng, X = np.random.default_rng(0), np.eye(20_000, 1)
+    slight = rng.poisson(rng.gamma(25, 0.2, 20_000))  # Mean 5, variance 6.
+    assert excess(X, slight, "poisson", np.log(5), [0.0]) is None
+    y, offset = np.r_[1, rng.poisson(5, 99)], np.r_[-9.0, np.zeros(99)]
+    assert excess(X[:100], y, "poisson", np.log(5), [0.0], offset=offset) is None
+
+
+@slow_in_float64
+def test_overdispersed_counts_on_ample_rows_draw_a_warning(dtype):
+    X, y, _ = noisy(0, "poisson", 5, 4)
+    with pytest.warns(vj.OverdispersionWarning, match="times as much as Poisson") as caught:
+        fit = vj.fit(vj.glm(X, y, "poisson"))
+    assert caught[0].filename == __file__
+    assert fit.converged
+    assert fit.support_size() > 3
+    assert not any(harm(simulate(seed, "poisson"), "poisson")[2] for seed in range(20))
 
 
 @slow

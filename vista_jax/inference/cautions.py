@@ -23,7 +23,7 @@ class ConvergenceWarning(UserWarning):
 
 
 class OverdispersionWarning(UserWarning):
-    """A wide Poisson fit does no better than overdispersion alone, so its terms may be false."""
+    """Counts vary more than a Poisson family allows, so the selected terms may be false."""
 
 
 def warn_about(problem: Problem, result: Fit | Path) -> None:
@@ -62,19 +62,26 @@ def price_over_dispersion(problem: Problem, settings: Settings, location: Array)
 
 
 def warn_if_overdispersed(problem: Problem, result: Fit, price: Array) -> None:
-    """Warns if a concrete support, chosen by extended BIC, loses by that score to a dispersion.
+    """Warns if a dispersion could replace the terms that extended BIC chose, or is needed as well.
 
     `price` is the support's `price_over_dispersion`.
     """
     if not (is_concrete(result.status, problem) and result.converged):
         return
-    location = np.asarray(result.posterior.location)
-    gain = problem.gain_over_dispersion(unflatten(problem.sites, location))
+    params = unflatten(problem.sites, np.asarray(result.posterior.location))
+    gain = problem.gain_over_dispersion(params)
     if gain is not None and 2 * gain < float(price):
-        warnings.warn(
+        finding = (
             "The selected terms may be false: a negative binomial without any of them has a lower "
             "extended BIC. Either the counts are overdispersed, or the rows are too few to find "
-            "the real terms. Use 'negative_binomial' or 'zero_inflated_negative_binomial'.",
-            OverdispersionWarning,
-            3,
+            "the real terms."
         )
+    elif ratio := problem.excess_dispersion(params):
+        finding = (
+            f"The counts vary about the fit {ratio:,.1f} times as much as Poisson counts would, so "
+            "the intervals are too narrow and selected terms may be false."
+        )
+    else:
+        return
+    advice = "Use 'negative_binomial' or 'zero_inflated_negative_binomial'."
+    warnings.warn(f"{finding} {advice}", OverdispersionWarning, 3)

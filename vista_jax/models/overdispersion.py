@@ -1,8 +1,9 @@
-"""Setting a Poisson fit beside a negative binomial that has none of its selected terms.
+"""Setting a Poisson fit beside a negative binomial, with its selected terms or without them.
 
-Real terms that a search has not found leave the counts overdispersed. A Poisson likelihood has no
-dispersion to absorb that, so among many columns it pays for false ones, until the rows are fitted.
-This runs on the host, in float64, once the fit is done.
+A Poisson likelihood has no dispersion to absorb extra variance, so it pays for false terms. With
+many rows the variance still shows in the residuals. Among many columns the false terms use it up,
+and only a comparison without them tells. Real terms that a search has not found act as such
+variance too. This runs on the host, in float64, once the fit is done.
 """
 
 from __future__ import annotations
@@ -11,8 +12,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import betaln, gammaln, log_expit, logsumexp
+from scipy.special import betaln, expit, gammaln, log_expit, logsumexp
 
+from vista_jax.models.row_weights import are_exposures
 from vista_jax.models.sites import Params
 
 if TYPE_CHECKING:
@@ -20,6 +22,12 @@ if TYPE_CHECKING:
 
 # Of the intercept, the log dispersion and the logit of excess zeros.
 _BOUNDS = [(None, None), (-10.0, 10.0), (-15.0, 15.0)]
+# At this multiple of the Poisson variance, a 95% interval covers in 89% of data sets.
+_HARMFUL_RATIO = 1.5
+# One count where the mean is tiny can inflate Pearson's ratio. So a dispersion must also gain this
+# much log-likelihood, which chance gives less than once in a thousand times.
+_CLEAR_GAIN = 5.0
+_LARGEST_PREDICTOR = 300.0  # The square of its mean is finite.
 
 
 class _Counts(NamedTuple):
@@ -40,6 +48,14 @@ class _Counts(NamedTuple):
             log_density = self.y * predictor - np.exp(predictor) - gammaln(self.y + 1)
         return self._misfit(log_density, zero_logit)
 
+    def pearson_ratio(self, predictor: np.ndarray, zero_logit: float | None, terms: int) -> float:
+        """Returns the residual variance over a Poisson's. A zero counts if it is not in excess."""
+        mean = np.exp(np.clip(predictor, -_LARGEST_PREDICTOR, _LARGEST_PREDICTOR))
+        weights = self.weights
+        if zero_logit is not None:
+            weights = weights * np.where(self.y == 0, expit(-zero_logit - mean), 1)
+        return float(weights @ ((self.y - mean) ** 2 / mean) / max(np.sum(weights) - terms, 1))
+
     def least_dispersed_misfit(self, offset: np.ndarray, inflated: bool) -> float:
         """Returns the same for the best negative binomial with only an offset and an intercept."""
         total = np.sum(self.weights)
@@ -57,23 +73,60 @@ class _Counts(NamedTuple):
         return float(total * found.fun)
 
 
-def gain_of_terms(model: GLM, params: Params) -> float | None:
-    """Returns the log-likelihood by which the fit beats the negative binomial, if it has terms.
+class _Fitted(NamedTuple):
+    """A fit on the rows that count.
 
-    Unpenalised terms keep their fitted values in both.
+    Attributes:
+        counts: The rows.
+        predictor: Their predictor.
+        fixed: Its part from the offset and the unpenalised terms.
+        zero_logit: The logit of the share of excess zeros, if the family has any.
     """
+
+    counts: _Counts
+    predictor: np.ndarray
+    fixed: np.ndarray
+    zero_logit: float | None
+
+    def gain_over(self, offset: np.ndarray) -> float:
+        """Returns the log-likelihood by which it beats a negative binomial with this offset."""
+        dispersed = self.counts.least_dispersed_misfit(offset, self.zero_logit is not None)
+        return dispersed - self.counts.poisson_misfit(self.predictor, self.zero_logit)
+
+
+def _penalised(model: GLM) -> np.ndarray:
+    return np.asarray(model.sparsity.factor)[: model.num_sparse] > 0
+
+
+def _read(model: GLM, params: Params) -> _Fitted:
     counted, coef = np.asarray(model.weights) > 0, np.asarray(params["coef"], float)
     y, weights, offset = (
         np.asarray(rows, float)[counted] for rows in (model.y, model.weights, model.offset)
     )
-    penalised = np.asarray(model.sparsity.factor)[: coef.size] > 0
-    if not (coef[penalised].any() and y.any()):
-        return None
-
+    zero_logit = float(params["zero_prob"]) if "zero_prob" in params else None
+    if zero_logit is None and are_exposures(weights, y):
+        y, weights, offset = y * weights, np.ones_like(weights), offset + np.log(weights)
     chosen = np.flatnonzero(coef)
     columns = model.design.on_host(chosen)[:, counted]
-    counts, fixed = _Counts(y, weights), offset + (coef * ~penalised)[chosen] @ columns
     predictor = offset + float(params.get("intercept", 0)) + coef[chosen] @ columns
-    zero_logit = float(params["zero_prob"]) if "zero_prob" in params else None
-    dispersed = counts.least_dispersed_misfit(fixed, zero_logit is not None)
-    return dispersed - counts.poisson_misfit(predictor, zero_logit)
+    fixed = offset + (coef * ~_penalised(model))[chosen] @ columns
+    return _Fitted(_Counts(y, weights), predictor, fixed, zero_logit)
+
+
+def gain_of_terms(model: GLM, params: Params) -> float | None:
+    """Returns the log-likelihood by which a fit with terms beats a negative binomial without.
+
+    Unpenalised terms keep their fitted values in both.
+    """
+    if not np.asarray(params["coef"])[_penalised(model)].any():
+        return None
+    fitted = _read(model, params)
+    return fitted.gain_over(fitted.fixed) if fitted.counts.y.any() else None
+
+
+def clear_dispersion(model: GLM, params: Params, terms: int) -> float | None:
+    """Returns Pearson's ratio after this many fitted `terms`, if it is too high beyond doubt."""
+    fitted = _read(model, params)
+    ratio = fitted.counts.pearson_ratio(fitted.predictor, fitted.zero_logit, terms)
+    clear = ratio > _HARMFUL_RATIO and fitted.gain_over(fitted.predictor) < -_CLEAR_GAIN
+    return ratio if clear else None

@@ -256,6 +256,13 @@ class Problem:
         """
         return None
 
+    def excess_dispersion(self, params: Params) -> float | None:
+        """Returns the variance about a concrete fit over the model's own, if clearly too high.
+
+        `params` are in the solver's coordinates.
+        """
+        return None
+
     def __repr__(self) -> str:
         sites = ", ".join(f"{site.name}{list(site.shape) or ''}" for site in self.sites)
         return f"{type(self).__name__}({sites})"

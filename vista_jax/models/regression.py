@@ -15,7 +15,7 @@ from numpyro.distributions.transforms import ZeroSumTransform
 from vista_jax.models.design import Dense, Focused, Sparse
 from vista_jax.models.families import DISPERSION, FAMILIES, Family
 from vista_jax.models.nuisance import Rows, count_marginals
-from vista_jax.models.overdispersion import gain_of_terms
+from vista_jax.models.overdispersion import clear_dispersion, gain_of_terms
 from vista_jax.models.pilot import rough_fit
 from vista_jax.models.prediction import GLMPredictor
 from vista_jax.models.problem import (
@@ -293,6 +293,12 @@ class GLM(Problem):
     def gain_over_dispersion(self, params: Params) -> float | None:
         doubtful = self.poisson_counts is not None and has_few_rows(self)
         return gain_of_terms(self, params) if doubtful else None
+
+    def excess_dispersion(self, params: Params) -> float | None:
+        if self.poisson_counts is None:
+            return None
+        terms = np.count_nonzero(params["coef"]) + ("intercept" in params)
+        return clear_dispersion(self, params, int(terms))
 
 
 @pytree
