@@ -39,8 +39,7 @@ def noisy(seed: int, family: str, level: float, ratio: float) -> Data:
     X, coef = rng.normal(size=(250, 50)), np.r_[0.6, -0.5, 0.4, np.zeros(47)]
     dispersion = (ratio - 1) / level
     noise = rng.gamma(1 / dispersion, dispersion, 250) if dispersion else 1.0
-    with np.errstate(divide="ignore"):
-        return Data(X, respond(rng, np.log(level * noise) + X @ coef, family), coef)
+    return Data(X, respond(rng, np.log(level * noise) + X @ coef, family), coef)
 
 
 def _fit(data: Data, family: str) -> tuple[vj.Fit, bool]:

@@ -30,11 +30,22 @@ _CLEAR_GAIN = 5.0
 _LARGEST_PREDICTOR = 300.0  # The square of its mean is finite.
 
 
-class _Counts(NamedTuple):
-    """Counts, which may be fractional, and their positive frequency weights."""
+class _Fitted(NamedTuple):
+    """A fit on the rows that count.
+
+    Attributes:
+        y: The counts, which may be fractional.
+        weights: Their positive frequency weights.
+        predictor: Their predictor.
+        fixed: Its part from the offset and the unpenalised terms.
+        zero_logit: The logit of the share of excess zeros, if the family has any.
+    """
 
     y: np.ndarray
     weights: np.ndarray
+    predictor: np.ndarray
+    fixed: np.ndarray
+    zero_logit: float | None
 
     def _misfit(self, log_density: np.ndarray, zero_logit: float | None) -> float:
         if zero_logit is not None:
@@ -42,23 +53,15 @@ class _Counts(NamedTuple):
             log_density = np.logaddexp(excess, log_expit(-zero_logit) + log_density)
         return float(-self.weights @ log_density)
 
-    def poisson_misfit(self, predictor: np.ndarray, zero_logit: float | None) -> float:
-        """Returns minus the log-likelihood. `zero_logit` is None without zero inflation."""
+    def _poisson_misfit(self) -> float:
+        """Returns minus the log-likelihood."""
         with np.errstate(over="ignore"):  # An excess zero allows any predictor.
-            log_density = self.y * predictor - np.exp(predictor) - gammaln(self.y + 1)
-        return self._misfit(log_density, zero_logit)
+            log_density = self.y * self.predictor - np.exp(self.predictor) - gammaln(self.y + 1)
+        return self._misfit(log_density, self.zero_logit)
 
-    def pearson_ratio(self, predictor: np.ndarray, zero_logit: float | None, terms: int) -> float:
-        """Returns the residual variance over a Poisson's. A zero counts if it is not in excess."""
-        mean = np.exp(np.clip(predictor, -_LARGEST_PREDICTOR, _LARGEST_PREDICTOR))
-        weights = self.weights
-        if zero_logit is not None:
-            weights = weights * np.where(self.y == 0, expit(-zero_logit - mean), 1)
-        return float(weights @ ((self.y - mean) ** 2 / mean) / max(np.sum(weights) - terms, 1))
-
-    def least_dispersed_misfit(self, offset: np.ndarray, inflated: bool) -> float:
+    def _least_dispersed_misfit(self, offset: np.ndarray) -> float:
         """Returns the same for the best negative binomial with only an offset and an intercept."""
-        total = np.sum(self.weights)
+        total, inflated = np.sum(self.weights), self.zero_logit is not None
 
         def mean_misfit(free: np.ndarray) -> float:
             logit, size = offset + free[0] + free[1], np.exp(-free[1])
@@ -72,26 +75,17 @@ class _Counts(NamedTuple):
         found = minimize(mean_misfit, [level, 0, -1][:count], jac="3-point", bounds=_BOUNDS[:count])
         return float(total * found.fun)
 
-
-class _Fitted(NamedTuple):
-    """A fit on the rows that count.
-
-    Attributes:
-        counts: The rows.
-        predictor: Their predictor.
-        fixed: Its part from the offset and the unpenalised terms.
-        zero_logit: The logit of the share of excess zeros, if the family has any.
-    """
-
-    counts: _Counts
-    predictor: np.ndarray
-    fixed: np.ndarray
-    zero_logit: float | None
-
     def gain_over(self, offset: np.ndarray) -> float:
         """Returns the log-likelihood by which it beats a negative binomial with this offset."""
-        dispersed = self.counts.least_dispersed_misfit(offset, self.zero_logit is not None)
-        return dispersed - self.counts.poisson_misfit(self.predictor, self.zero_logit)
+        return self._least_dispersed_misfit(offset) - self._poisson_misfit()
+
+    def pearson_ratio(self, terms: int) -> float:
+        """Returns the residual variance over a Poisson's. A zero counts if it is not in excess."""
+        mean = np.exp(np.clip(self.predictor, -_LARGEST_PREDICTOR, _LARGEST_PREDICTOR))
+        weights = self.weights
+        if self.zero_logit is not None:
+            weights = weights * np.where(self.y == 0, expit(-self.zero_logit - mean), 1)
+        return float(weights @ ((self.y - mean) ** 2 / mean) / max(np.sum(weights) - terms, 1))
 
 
 def _penalised(model: GLM) -> np.ndarray:
@@ -110,7 +104,7 @@ def _read(model: GLM, params: Params) -> _Fitted:
     columns = model.design.on_host(chosen)[:, counted]
     predictor = offset + float(params.get("intercept", 0)) + coef[chosen] @ columns
     fixed = offset + (coef * ~_penalised(model))[chosen] @ columns
-    return _Fitted(_Counts(y, weights), predictor, fixed, zero_logit)
+    return _Fitted(y, weights, predictor, fixed, zero_logit)
 
 
 def gain_of_terms(model: GLM, params: Params) -> float | None:
@@ -121,12 +115,12 @@ def gain_of_terms(model: GLM, params: Params) -> float | None:
     if not np.asarray(params["coef"])[_penalised(model)].any():
         return None
     fitted = _read(model, params)
-    return fitted.gain_over(fitted.fixed) if fitted.counts.y.any() else None
+    return fitted.gain_over(fitted.fixed) if fitted.y.any() else None
 
 
 def clear_dispersion(model: GLM, params: Params, terms: int) -> float | None:
     """Returns Pearson's ratio after this many fitted `terms`, if it is too high beyond doubt."""
     fitted = _read(model, params)
-    ratio = fitted.counts.pearson_ratio(fitted.predictor, fitted.zero_logit, terms)
+    ratio = fitted.pearson_ratio(terms)
     clear = ratio > _HARMFUL_RATIO and fitted.gain_over(fitted.predictor) < -_CLEAR_GAIN
     return ratio if clear else None

@@ -45,8 +45,8 @@ _EXACT = 1e-2
 
 
 def _num_free(params: Params) -> Array:
-    """Counts the nonzero coefficients and the intercept."""
-    return jnp.sum(params["coef"] != 0) + ("intercept" in params)
+    """Counts the nonzero coefficients and the intercept. NumPy arrays compile nothing."""
+    return (params["coef"] != 0).sum() + ("intercept" in params)
 
 
 @pytree
@@ -297,8 +297,7 @@ class GLM(Problem):
     def excess_dispersion(self, params: Params) -> float | None:
         if self.poisson_counts is None:
             return None
-        terms = np.count_nonzero(params["coef"]) + ("intercept" in params)
-        return clear_dispersion(self, params, int(terms))
+        return clear_dispersion(self, params, int(_num_free(params)))
 
 
 @pytree
