@@ -137,6 +137,33 @@ def fit(rows: int, columns: int) -> Timing:
     return first, later, int(result.support_size())
 
 
+def _tall(family: str, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Draws ten columns, of which three are real. A multinomial response has three classes."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(rows, 10))
+    predictor = X[:, :3] @ [0.5, -0.4, 0.3]
+    if family != "multinomial":
+        return X, respond(rng, predictor, family)
+    return X, np.argmax(np.outer(predictor, [-1, 0, 1]) + rng.gumbel(size=(rows, 3)), axis=1)
+
+
+def tall_fit(family: str, rows: int, jitted: bool) -> Timing:
+    X, y = _tall(family, rows)
+    solve = jax.jit(vj.fit) if jitted else vj.fit
+    first, later, result = first_and_later(lambda: solve(vj.glm(X, y, family)))
+    columns = np.reshape(result.params["coef"], (X.shape[1], -1)).any(axis=1)
+    return first, later, int(columns.sum()) if result.converged else "stopped"
+
+
+def tall_peer(family: str, rows: int) -> Timing:
+    """Times one ridge fit by scikit-learn, which selects nothing and has no intervals."""
+    from sklearn.linear_model import LogisticRegression, PoissonRegressor
+
+    X, y = _tall(family, rows)
+    model = PoissonRegressor(alpha=1 / rows) if family == "poisson" else LogisticRegression()
+    return *first_and_later(lambda: model.fit(X, y).coef_)[:2], None
+
+
 def sparse_fit() -> Timing:
     rng, size = np.random.default_rng(0), 100_000
     X = scipy.sparse.random_array(

@@ -77,6 +77,16 @@ def scaling() -> None:
     print_row("sparse, 100,000 x 100,000, 10 million nonzeros", *measure("sparse_fit"))
 
 
+def tall() -> None:
+    print_header("problem", "call", "first call", "later", "over the peer", "GB", "selected")
+    sizes = {"bernoulli": 500_000, "poisson": 500_000, "multinomial": 50_000, "student_t": 500_000}
+    for family, rows in sizes.items():
+        peer = np.nan if family == "student_t" else measure("tall_peer", family, rows).later
+        for call in ("fit", "jit(fit)"):
+            row = measure("tall_fit", family, rows, call != "fit")
+            print_row(f"{family}, {rows:,} x 10", call, *row[:2], row.later / peer, *row[2:])
+
+
 def training() -> None:
     print_header("`proximal_adam` step", "`optax.adam` step", "ratio")
     row = measure("training_steps")
@@ -84,7 +94,7 @@ def training() -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (mcmc, paths, batch, scaling, training)}
+    parts = {part.__name__: part for part in (mcmc, paths, batch, scaling, tall, training)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     chosen = parser.parse_args().only

@@ -63,6 +63,22 @@ def test_jaxs_own_switch_for_quick_compilation_is_not_overridden(monkeypatch):
     assert levels == [1, None]
 
 
+def test_short_sums_are_kept_from_the_library_that_is_slow_at_them(monkeypatch):
+    """A value that XLA stopped accepting would be left out without a word."""
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
+    lowered = jax.jit(lambda x: x.sum(axis=0)).lower(jnp.ones((5, 100_000)))
+
+    def uses_library(family):
+        problem = vj.glm(*simulate(0, family)[:2], family)
+        options = compilation._options([], short_sums=problem.short_sums)
+        return "ynn_fusion" in lowered.compile(dict(options)).as_text()
+
+    if "ynn_fusion" not in lowered.compile().as_text():
+        pytest.skip("This XLA does its own sums.")
+    assert uses_library("normal")
+    assert not uses_library("poisson")
+
+
 @slow
 def test_a_new_number_of_rows_compiles_only_the_program_that_can_be_freed(caplog):
     rng = np.random.default_rng(0)

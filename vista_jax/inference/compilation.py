@@ -24,6 +24,9 @@ _KEPT_PROGRAMS = 16
 # A program is hundreds of small kernels. XLA's older CPU code generator, with fewer LLVM passes,
 # compiles them in about half the time, and they run as fast.
 _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# XLA hands large sums to the YNNPACK library. That saves a little on long ones, but on short ones
+# it is several times slower than XLA's own loops. This leaves it the products alone.
+_SHORT_SUM_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 
 
 @functools.cache
@@ -36,7 +39,7 @@ def _accepted(name: str, value: Any) -> bool:
     return True
 
 
-def _options(leaves: list[Any]) -> _Named:
+def _options(leaves: list[Any], *, short_sums: bool = False) -> _Named:
     """Returns the options that the user leaves open. Only an outermost `jit` may have any."""
     # Inside a caller's `jit`, even a transfer of a constant is traced.
     if jax.default_backend() != "cpu" or not is_concrete(leaves, jax.device_put(0)):
@@ -44,9 +47,10 @@ def _options(leaves: list[Any]) -> _Named:
     chosen = {flag.partition("=")[0] for flag in os.environ.get("XLA_FLAGS", "").split()}
     if jax.config.values.get("jax_disable_most_optimizations"):
         chosen.add("--xla_backend_optimization_level")
+    wanted = _CPU_OPTIONS | (_SHORT_SUM_OPTIONS if short_sums else {})
     return tuple(
         (name, value)
-        for name, value in _CPU_OPTIONS.items()
+        for name, value in wanted.items()
         if f"--{name}" not in chosen and _accepted(name, value)
     )
 
@@ -86,7 +90,8 @@ def program(*static: str) -> Callable[[Program], Program]:
             leaves, structure = jax.tree.flatten((problem, settings, arguments))
             shapes = tuple((jnp.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
             in_turn = not is_concrete(leaves) and _batches_in_turn(problem)
-            compiled = _compiled(function, fixed, _options(leaves), in_turn, (structure, shapes))
+            options = _options(leaves, short_sums=problem.short_sums)
+            compiled = _compiled(function, fixed, options, in_turn, (structure, shapes))
             return compiled(problem, settings, arguments)
 
         return call

@@ -77,6 +77,11 @@ class Family:
     mean: Callable[[Array, Params], Array] = lambda predictor, _: predictor
     heavy_tailed: bool = False
 
+    @property
+    def num_nodes(self) -> int:
+        """At how many points `expected_loss` evaluates each row."""
+        return _PREDICTOR_NODES * _NUISANCE_NODES ** len(self.nuisance)
+
     def loss(self, predictor: Array, y: Array, free: Params) -> Array:
         """Returns each row's negative log-density, given unconstrained parameters."""
         if self.stable_loss is not None:

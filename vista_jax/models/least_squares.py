@@ -43,6 +43,11 @@ class NormalGLM(GLM):
     square_sums: Array | None = None
     gram: Array | None = None
     anchor: Anchor | None = None
+    short_sums = False
+
+    @property
+    def _values_per_row(self) -> int:
+        return 1
 
     def _square_sums(self) -> Array:
         return (

@@ -42,6 +42,9 @@ _DISCOUNTED = 10.0
 # Under a scale below this share of the response's spread, the other rows count as fitted exactly.
 # Where barely enough responses tie, the slope is so slight that float32 stops well above zero.
 _EXACT = 1e-2
+# A batch of Hessian products may hold this many values at a time, even beside a smaller matrix.
+_BATCH_VALUES = 2**20
+_USUAL_DRAWS = 40
 
 
 def _num_free(params: Params) -> Array:
@@ -77,6 +80,7 @@ class GLM(Problem):
     output: GLMPredictor
     self_contained = True
     estimates_by_marginals = False
+    short_sums = True
 
     @property
     def family(self) -> Family:
@@ -156,6 +160,20 @@ class GLM(Problem):
     def curvature(self, mean: Params, sd: Params | None, guess: Array) -> Array:
         rows = self._row_curvatures(mean, sd)
         return self._assemble_curvature(self.design.square_sums(rows), jnp.sum(rows))
+
+    @property
+    def _values_per_row(self) -> int:
+        """How many values the expected misfit holds for each row."""
+        return self.family.num_nodes
+
+    @property
+    def hessian_batch(self) -> int:
+        """A batch shares one pass over the matrix, but each product holds every node of each row.
+
+        On tall data the batch therefore shrinks, until it holds no more than the matrix does.
+        """
+        room = max(self.sites[0].shape[0], _BATCH_VALUES // self.weights.size)
+        return max(1, min(super().hessian_batch, room // self._values_per_row))
 
     @property
     def noise_sites(self) -> tuple[str, ...]:
@@ -310,6 +328,10 @@ class MultinomialGLM(GLM):
     @property
     def uses_draws(self) -> bool:
         return True
+
+    @property
+    def _values_per_row(self) -> int:
+        return _USUAL_DRAWS * self.y.shape[1]
 
     @jax.jit
     def expected_misfit(self, moments: Moments, noise: Params) -> Array:
