@@ -77,8 +77,9 @@ def warn_if_overdispersed(problem: Problem, result: Fit, price: Array) -> None:
             "the real terms."
         )
     elif ratio := problem.excess_dispersion(params):
+        times = f"{ratio:,.1f}" if ratio < 1e6 else "over a million"
         finding = (
-            f"The counts vary about the fit {ratio:,.1f} times as much as Poisson counts would, so "
+            f"The counts vary about the fit {times} times as much as Poisson counts would, so "
             "the intervals are too narrow and selected terms may be false."
         )
     else:

@@ -19,7 +19,7 @@ from vista_jax.models.least_squares import NormalGLM
 from vista_jax.models.prediction import GLMPredictor, read_matrix
 from vista_jax.models.problem import Problem, Sparsity
 from vista_jax.models.regression import GLM, WEAK_PRIOR_SD, MultinomialGLM
-from vista_jax.models.response import Response, code_response, read_response
+from vista_jax.models.response import Response, code_response, read_response, warn_of_plain_exposure
 from vista_jax.models.row_weights import read_weights, warn_of_scale
 from vista_jax.models.sites import Readout, Site, flatten, on_device
 from vista_jax.penalty.groups import Groups
@@ -155,6 +155,8 @@ def glm(
         warn_of_scale(weights, y if family == "poisson" else None)
     output = GLMPredictor(family, encoding, classes, offset is not None)
     offset = np.zeros(rows) if offset is None else as_vector("offset", offset, rows)
+    if chosen.response == "count" and is_concrete(y, offset, weights):
+        warn_of_plain_exposure(y, offset, weights)
     factor = penalty_factors(penalty_factor, encoding, count)
     labels = group_labels(groups, encoding, count)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,9 @@ _FOR_PROPORTIONS = (
     "by its failures."
 )
 _NEGLIGIBLE = 1e-4  # A median distance this far below the others is that of tied responses.
+# The logs of real rates seldom have a standard deviation above this. Where they have, and taking
+# the offset's log divides it by this factor, the offset is taken for a plain exposure.
+_WILD_RATES, _TAMED = 4.0, 3.0
 
 
 class Response(NamedTuple):
@@ -88,6 +92,20 @@ def read_response(y: Any, kind: str, weights: Any) -> tuple[Any, tuple[Any, ...]
     return codes, None if y.dtype.kind in "iuf" and labels == (0, 1) else labels
 
 
+def warn_of_plain_exposure(y: np.ndarray, offset: np.ndarray, weights: np.ndarray) -> None:
+    """Warns the caller of `glm` if counts follow their offset, and not its exponential."""
+    seen = (weights > 0) & (y > 0)
+    logs, exposure = np.log(y[seen].astype(float)), offset[seen].astype(float)
+    if exposure.min() <= 0:
+        return
+    if np.std(logs - exposure) > max(_WILD_RATES, _TAMED * np.std(logs - np.log(exposure))):
+        warnings.warn(
+            f"offset reaches {exposure.max():,.6g}, and looks like an exposure without its log. "
+            "The mean count is multiplied by exp(offset), so pass `np.log(exposure)`.",
+            stacklevel=3,
+        )
+
+
 def _quantile(xp: Any, values: Any, weights: Any, level: float = 0.5) -> Any:
     order = xp.argsort(values)
     return values[order][xp.argmax(xp.cumsum(weights[order]) >= xp.sum(weights) * level)]
@@ -119,11 +137,12 @@ def code_response(
         return Response((y - centre) / spread, 0 * offset, centre, spread, spread > 0)
     if kind == "class":
         return Response(y, offset[:, None], 0.0, 1.0, True)
-    mean, level = share @ y, share @ offset
+    mean = share @ y
     valid = xp.all(y >= 0) & (mean > 0)
     if kind == "binary":
-        centre = xp.log(mean / (1 - mean)) - level
+        centre = xp.log(mean / (1 - mean)) - share @ offset
         valid &= xp.all((y == 0) | (y == 1)) & (mean < 1)
     else:
-        centre = xp.log(mean / (share @ xp.exp(offset - level))) - level
+        counted = xp.where(weights > 0, offset, -xp.inf)
+        centre = xp.log(mean / (share @ xp.exp(counted - counted.max()))) - counted.max()
     return Response(y, offset + centre * intercept, centre * intercept, 1.0, valid)
