@@ -19,7 +19,13 @@ from vista_jax.models.least_squares import NormalGLM
 from vista_jax.models.prediction import GLMPredictor, read_matrix
 from vista_jax.models.problem import Problem, Sparsity
 from vista_jax.models.regression import GLM, WEAK_PRIOR_SD, MultinomialGLM
-from vista_jax.models.response import Response, code_response, read_response, warn_of_plain_exposure
+from vista_jax.models.response import (
+    Response,
+    code_response,
+    read_response,
+    warn_of_common_offset,
+    warn_of_plain_exposure,
+)
 from vista_jax.models.row_weights import read_weights, warn_of_scale
 from vista_jax.models.sites import Readout, Site, flatten, on_device
 from vista_jax.penalty.groups import Groups
@@ -157,6 +163,8 @@ def glm(
     offset = np.zeros(rows) if offset is None else as_vector("offset", offset, rows)
     if chosen.response == "count" and is_concrete(y, offset, weights):
         warn_of_plain_exposure(y, offset, weights)
+    if chosen.response == "class":
+        warn_of_common_offset(offset)
     factor = penalty_factors(penalty_factor, encoding, count)
     labels = group_labels(groups, encoding, count)
 

@@ -106,6 +106,16 @@ def warn_of_plain_exposure(y: np.ndarray, offset: np.ndarray, weights: np.ndarra
         )
 
 
+def warn_of_common_offset(offset: Any) -> None:
+    """Warns the caller of `glm` that a multinomial response cannot use its offset."""
+    if not is_concrete(offset) or np.any(offset):
+        warnings.warn(
+            "offset has no effect under family='multinomial': it is added to every class, so it "
+            "cancels. To adjust for it, make it a column of X with a `penalty_factor` of 0.",
+            stacklevel=3,
+        )
+
+
 def _quantile(xp: Any, values: Any, weights: Any, level: float = 0.5) -> Any:
     order = xp.argsort(values)
     return values[order][xp.argmax(xp.cumsum(weights[order]) >= xp.sum(weights) * level)]
@@ -136,7 +146,7 @@ def code_response(
         spread = _spread(xp, xp.abs(y - centre), size, weights, family.heavy_tailed)
         return Response((y - centre) / spread, 0 * offset, centre, spread, spread > 0)
     if kind == "class":
-        return Response(y, offset[:, None], 0.0, 1.0, True)
+        return Response(y, 0 * offset[:, None], 0.0, 1.0, True)
     mean = share @ y
     valid = xp.all(y >= 0) & (mean > 0)
     if kind == "binary":
