@@ -1,17 +1,96 @@
 """Three or more classes, against statsmodels and plain simulation."""
 
+import jax
 import numpy as np
 import pytest
+import scipy.sparse
+import statsmodels.api as sm
+from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import vista_jax as vj
-from tests.helpers import simulate
+from tests.helpers import simulate, slow, slow_in_float64
+from vista_jax.models.multinomial import class_rule
+from vista_jax.models.problem import Moments
+
+
+def draw_classes(rng, scores):
+    return np.argmax(scores + rng.gumbel(size=scores.shape), axis=1)
 
 
 def three_classes():
-    X, rng = simulate(0).X[:, :10], np.random.default_rng(0)
-    scores = np.column_stack([2 * X[:, 1], 2 * X[:, 6], np.zeros(250)])
-    return X, np.array(["a", "b", "c"])[np.argmax(scores + rng.gumbel(size=scores.shape), axis=1)]
+    X = simulate(0).X[:, :10]
+    scores = np.column_stack([X[:, 1], X[:, 6], np.zeros(250)])
+    return X, np.array(["a", "b", "c"])[draw_classes(np.random.default_rng(0), scores)]
+
+
+def weighted_problem(classes, storage, dtype):
+    """Returns a problem with some rows of no weight, and factors away from any optimum."""
+    rng = np.random.default_rng(classes)
+    X = rng.normal(size=(60, 8)) * (rng.uniform(size=(60, 8)) < 0.5)
+    problem = vj.glm(
+        storage(X), np.arange(60) % classes, "multinomial", weights=np.arange(60) // 20
+    )
+    shapes = {site.name: site.shape for site in problem.sites}
+    mean = {name: rng.normal(0, 0.5, shape).astype(dtype) for name, shape in shapes.items()}
+    sd = {name: rng.uniform(0.02, 0.2, shape).astype(dtype) for name, shape in shapes.items()}
+    return problem, Moments(mean, sd)
+
+
+@pytest.mark.parametrize("classes", [2, 3, 4, 5, 9, 40])
+def test_the_rule_has_the_moments_of_a_normal_contrast(classes):
+    nodes, weights = class_rule(classes, float)
+    contrast = np.random.default_rng(0).normal(size=classes)
+    values = nodes @ (contrast - contrast.mean()) / (contrast.std() * np.sqrt(classes))
+    moments = [1, 0, 1, 0, 3, 0][: 6 if classes <= 3 else 4]
+    assert_allclose([weights @ values**k for k in range(len(moments))], moments, atol=1e-12)
+    assert np.all(weights > 0)
+
+
+@pytest.mark.parametrize("classes", [3, 6])
+def test_the_expected_misfit_matches_simulated_coefficients(dtype, classes):
+    problem, moments = weighted_problem(classes, np.asarray, dtype)
+    rng = np.random.default_rng(0)
+
+    def draw(mean, sd):
+        noise = rng.standard_normal((10_000, *mean.shape), dtype)
+        return mean + sd * np.concatenate([noise, -noise])
+
+    simulated = np.mean(jax.vmap(problem.misfit)(jax.tree.map(draw, *moments)), dtype=float)
+    least = problem.misfit(moments.mean)
+    assert_allclose(problem.expected_misfit(moments, {}) - least, simulated - least, rtol=0.02)
+
+
+@pytest.mark.parametrize("storage", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("variational", [True, pytest.param(False, marks=slow)])
+def test_the_curvature_is_the_diagonal_of_the_hessian(dtype, tolerance, storage, variational):
+    """With 20 classes there are 171 coordinates, which is too many to probe one by one."""
+    problem, (mean, sd) = weighted_problem(20, storage, dtype)
+    point, unravel = ravel_pytree(mean)
+
+    def misfit(x):
+        at = unravel(x)
+        return problem.expected_misfit(Moments(at, sd), {}) if variational else problem.misfit(at)
+
+    curvature = jax.jit(problem.curvature)(mean, sd if variational else None, np.ones_like(point))
+    assert_allclose(curvature, np.diag(jax.jit(jax.hessian(misfit))(point)), rtol=tolerance)
+
+
+@slow_in_float64
+def test_estimates_and_intervals_match_statsmodels(dtype):
+    X, y = three_classes()
+    fit = vj.fit(vj.glm(X, y, "multinomial"))
+    assert np.flatnonzero(np.any(fit.params["coef"], axis=1)).tolist() == [1, 6]
+
+    # statsmodels holds the first class at zero.
+    reference = sm.MNLogit(y, sm.add_constant(X[:, [1, 6]])).fit(disp=False)
+    centring = (np.eye(3) - 1 / 3)[1:]
+    coef = reference.params[1:] @ centring
+    blocks = np.asarray(reference.cov_params()).reshape(2, 3, 2, 3)
+    error = np.sqrt(np.einsum("ak,ajbj,bk->jk", centring, blocks, centring))[1:]
+    lower, upper = np.array(fit.interval()["coef"])[:, [1, 6]]
+    assert np.all(np.abs(np.asarray(fit.params["coef"])[[1, 6]] - coef) < 0.3 * error)
+    assert_allclose(upper - lower, 2 * 1.96 * error, rtol=0.05)
 
 
 def test_an_offset_cancels_in_the_fit_as_it_does_in_predictions():
@@ -22,3 +101,17 @@ def test_an_offset_cancels_in_the_fit_as_it_does_in_predictions():
     assert caught[0].filename == __file__
     shares = vj.fit(problem).predict(X, offset=offset).mean(axis=0)
     assert_allclose(shares, [np.mean(y == name) for name in "abc"], atol=0.01)
+
+
+@slow
+def test_real_columns_are_told_from_their_neighbours_on_wide_data():
+    exact = 0
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(300, 1000))
+        for j in range(1, 1000):
+            X[:, j] = 0.9 * X[:, j - 1] + np.sqrt(1 - 0.9**2) * X[:, j]
+        real = np.sort(rng.choice(1000, 4, replace=False))
+        fit = vj.fit(vj.glm(X, draw_classes(rng, 2.3 * X[:, real]), "multinomial"))
+        exact += np.array_equal(np.flatnonzero(np.any(fit.params["coef"], axis=1)), real)
+    assert exact >= 8

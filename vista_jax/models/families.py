@@ -213,7 +213,6 @@ FAMILIES = {
     "multinomial": Family(
         "class",
         lambda eta, _: dist.CategoricalLogits(eta),
-        stable_loss=lambda eta, y, _: -jnp.sum(y * jax.nn.log_softmax(eta), axis=-1),
         mean=lambda eta, _: jax.nn.softmax(eta),
     ),
 }

@@ -16,9 +16,10 @@ from vista_jax.models.design import ColumnMoments, Triplets, standardise
 from vista_jax.models.families import Family, get_family
 from vista_jax.models.frames import Encoding, as_frame, require_aligned
 from vista_jax.models.least_squares import NormalGLM
+from vista_jax.models.multinomial import MultinomialGLM
 from vista_jax.models.prediction import GLMPredictor, read_matrix
 from vista_jax.models.problem import Problem, Sparsity
-from vista_jax.models.regression import GLM, WEAK_PRIOR_SD, MultinomialGLM
+from vista_jax.models.regression import GLM, WEAK_PRIOR_SD
 from vista_jax.models.response import (
     Response,
     code_response,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import importlib
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions.transforms import ZeroSumTransform
 
 from vista_jax.models.design import Dense, Focused, Sparse
 from vista_jax.models.families import DISPERSION, FAMILIES, Family
@@ -44,7 +44,10 @@ _DISCOUNTED = 10.0
 _EXACT = 1e-2
 # A batch of Hessian products may hold this many values at a time, even beside a smaller matrix.
 _BATCH_VALUES = 2**20
-_USUAL_DRAWS = 40
+_SUBCLASSES = {
+    "NormalGLM": "vista_jax.models.least_squares",
+    "MultinomialGLM": "vista_jax.models.multinomial",
+}
 
 
 def _num_free(params: Params) -> Array:
@@ -318,40 +321,8 @@ class GLM(Problem):
         return clear_dispersion(self, params, int(_num_free(params)))
 
 
-@pytree
-class MultinomialGLM(GLM):
-    """More than two classes. Each column's coefficients sum to zero, and form one group."""
-
-    def _predictor(self, params: Params) -> Array:
-        return ZeroSumTransform(1)(super()._predictor(params))
-
-    @property
-    def uses_draws(self) -> bool:
-        return True
-
-    @property
-    def _values_per_row(self) -> int:
-        return _USUAL_DRAWS * self.y.shape[1]
-
-    @jax.jit
-    def expected_misfit(self, moments: Moments, noise: Params) -> Array:
-        return Problem.expected_misfit(self, moments, noise)
-
-    def curvature(self, mean: Params, sd: Params | None, guess: Array) -> Array:
-        return Problem.curvature(self, mean, sd, guess)
-
-    def prepare(self) -> Problem:
-        return self
-
-    @property
-    def num_screenable(self) -> int:
-        return 0
-
-
 def __getattr__(name: str) -> type[GLM]:
-    """Finds `NormalGLM` for the pickles that name it in this module."""
-    if name != "NormalGLM":
+    """Finds the subclasses for the pickles that name them in this module. They import it."""
+    if name not in _SUBCLASSES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from vista_jax.models.least_squares import NormalGLM  # It imports this module.
-
-    return NormalGLM
+    return getattr(importlib.import_module(_SUBCLASSES[name]), name)
