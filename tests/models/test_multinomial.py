@@ -37,7 +37,7 @@ def weighted_problem(classes, storage, dtype):
     return problem, Moments(mean, sd)
 
 
-@pytest.mark.parametrize("classes", [2, 3, 4, 5, 9, 40])
+@pytest.mark.parametrize("classes", [2, 3, 4, 5, 9, 16])
 def test_the_rule_has_the_moments_of_a_normal_contrast(classes):
     nodes, weights = class_rule(classes, float)
     contrast = np.random.default_rng(0).normal(size=classes)
@@ -64,8 +64,8 @@ def test_the_expected_misfit_matches_simulated_coefficients(dtype, classes):
 @pytest.mark.parametrize("storage", [np.asarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize("variational", [True, pytest.param(False, marks=slow)])
 def test_the_curvature_is_the_diagonal_of_the_hessian(dtype, tolerance, storage, variational):
-    """With 20 classes there are 171 coordinates, which is too many to probe one by one."""
-    problem, (mean, sd) = weighted_problem(20, storage, dtype)
+    """With 16 classes there are 135 coordinates, which is too many to probe one by one."""
+    problem, (mean, sd) = weighted_problem(16, storage, dtype)
     point, unravel = ravel_pytree(mean)
 
     def misfit(x):
@@ -76,21 +76,36 @@ def test_the_curvature_is_the_diagonal_of_the_hessian(dtype, tolerance, storage,
     assert_allclose(curvature, np.diag(jax.jit(jax.hessian(misfit))(point)), rtol=tolerance)
 
 
-@slow_in_float64
-def test_estimates_and_intervals_match_statsmodels(dtype):
-    X, y = three_classes()
+def assert_matches_statsmodels(X, y, real):
     fit = vj.fit(vj.glm(X, y, "multinomial"))
-    assert np.flatnonzero(np.any(fit.params["coef"], axis=1)).tolist() == [1, 6]
+    assert np.flatnonzero(np.any(fit.params["coef"], axis=1)).tolist() == real
 
     # statsmodels holds the first class at zero.
-    reference = sm.MNLogit(y, sm.add_constant(X[:, [1, 6]])).fit(disp=False)
-    centring = (np.eye(3) - 1 / 3)[1:]
+    reference = sm.MNLogit(y, sm.add_constant(X[:, real])).fit(disp=False)
+    terms, free = reference.params.shape
+    centring = (np.eye(free + 1) - 1 / (free + 1))[1:]
     coef = reference.params[1:] @ centring
-    blocks = np.asarray(reference.cov_params()).reshape(2, 3, 2, 3)
+    blocks = np.asarray(reference.cov_params()).reshape(free, terms, free, terms)
     error = np.sqrt(np.einsum("ak,ajbj,bk->jk", centring, blocks, centring))[1:]
-    lower, upper = np.array(fit.interval()["coef"])[:, [1, 6]]
-    assert np.all(np.abs(np.asarray(fit.params["coef"])[[1, 6]] - coef) < 0.3 * error)
+    # A column's classes share one learned weight, which shrinks them as James and Stein would.
+    coef *= 1 - np.sum(error**2, axis=1, keepdims=True) / np.sum(coef**2, axis=1, keepdims=True)
+    lower, upper = np.array(fit.interval()["coef"])[:, real]
+    assert np.all(np.abs(np.asarray(fit.params["coef"])[real] - coef) < 0.3 * error)
     assert_allclose(upper - lower, 2 * 1.96 * error, rtol=0.05)
+
+
+@slow_in_float64
+def test_estimates_and_intervals_match_statsmodels(dtype):
+    assert_matches_statsmodels(*three_classes(), real=[1, 6])
+
+
+@slow
+@pytest.mark.parametrize("classes", [16, 17])
+def test_many_classes_match_statsmodels_by_the_rule_and_by_draws(classes):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2000, 4))
+    y = draw_classes(rng, X[:, [0, 2]] @ rng.normal(0, 0.5, (2, classes)))
+    assert_matches_statsmodels(X, y, real=[0, 2])
 
 
 def test_an_offset_cancels_in_the_fit_as_it_does_in_predictions():

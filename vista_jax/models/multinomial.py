@@ -11,6 +11,7 @@ import scipy.linalg
 from jax import Array
 from numpyro.distributions.transforms import ZeroSumTransform
 
+from vista_jax.models.problem import Moments, Problem
 from vista_jax.models.regression import GLM
 from vista_jax.models.sites import Params, pytree
 
@@ -19,6 +20,9 @@ if TYPE_CHECKING:
 
 # The weight of the centre. With it the rule is exact to degree 5 for two or three classes.
 _CENTRE = 1 / 3
+# The rule's cost grows as the cube of the classes. Beyond this many, draws are cheaper.
+_MAX_RULE_CLASSES = 16
+_USUAL_DRAWS = 40
 
 
 def class_rule(classes: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -77,13 +81,22 @@ class MultinomialGLM(GLM):
         variances = basis**2 @ chances - (basis @ chances) ** 2
         return self.weights * jnp.sum(weights[:, None, None] * variances, axis=0)
 
+    @property
+    def uses_draws(self) -> bool:
+        return self.y.shape[1] > _MAX_RULE_CLASSES
+
+    @jax.jit
+    def expected_misfit(self, moments: Moments, noise: Params) -> Array:
+        return (Problem if self.uses_draws else GLM).expected_misfit(self, moments, noise)
+
     def curvature(self, mean: Params, sd: Params | None, guess: Array) -> Array:
-        rows = self._row_curvatures(mean, sd)
+        rows = self._row_curvatures(mean, None if self.uses_draws else sd)
         return self._assemble_curvature(jax.vmap(self.design.square_sums)(rows).T, rows.sum(axis=1))
 
     @property
     def _values_per_row(self) -> int:
-        return class_rule(self.y.shape[1], float)[0].size
+        classes = self.y.shape[1]
+        return _USUAL_DRAWS * classes if self.uses_draws else class_rule(classes, float)[0].size
 
     @property
     def num_screenable(self) -> int:
