@@ -7,6 +7,7 @@ import scipy.sparse
 import statsmodels.api as sm
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
+from numpyro.distributions.transforms import ZeroSumTransform
 
 import vista_jax as vj
 from tests.helpers import simulate, slow, slow_in_float64
@@ -47,18 +48,33 @@ def test_the_rule_has_the_moments_of_a_normal_contrast(classes):
     assert np.all(weights > 0)
 
 
-@pytest.mark.parametrize("classes", [3, 6])
-def test_the_expected_misfit_matches_simulated_coefficients(dtype, classes):
-    problem, moments = weighted_problem(classes, np.asarray, dtype)
+def rises_in_misfit(problem, moments):
+    """Returns what the factors add to the misfit, by the problem's account and by simulation."""
     rng = np.random.default_rng(0)
 
     def draw(mean, sd):
-        noise = rng.standard_normal((10_000, *mean.shape), dtype)
+        noise = rng.standard_normal((10_000, *mean.shape), mean.dtype)
         return mean + sd * np.concatenate([noise, -noise])
 
     simulated = np.mean(jax.vmap(problem.misfit)(jax.tree.map(draw, *moments)), dtype=float)
     least = problem.misfit(moments.mean)
-    assert_allclose(problem.expected_misfit(moments, {}) - least, simulated - least, rtol=0.02)
+    return problem.expected_misfit(moments, {}) - least, simulated - least
+
+
+@pytest.mark.parametrize("classes", [3, 6])
+def test_the_expected_misfit_matches_simulated_coefficients(dtype, classes):
+    assert_allclose(*rises_in_misfit(*weighted_problem(classes, np.asarray, dtype)), rtol=0.02)
+
+
+def test_the_bound_is_near_the_average_where_two_classes_share_every_row(dtype):
+    problem, (mean, sd) = weighted_problem(6, np.asarray, dtype)
+    # The curvature is greatest along the first class less the last, near the first basis vector.
+    scores = np.array([5, 0, 0, 0, 0, 5], dtype)
+    intercept = np.asarray(ZeroSumTransform(1).inv(scores - scores.mean()))
+    mean = {"coef": 0 * mean["coef"], "intercept": intercept}
+    sd = {"coef": 0 * sd["coef"], "intercept": np.array([0.2, 0, 0, 0, 0], dtype)}
+    bound, simulated = rises_in_misfit(problem, Moments(mean, sd))
+    assert 0.7 * bound < simulated < bound
 
 
 @pytest.mark.parametrize("storage", [np.asarray, scipy.sparse.csr_array])

@@ -23,6 +23,8 @@ _CENTRE = 1 / 3
 # The rule's cost grows as the cube of the classes. Beyond this many, draws are cheaper.
 _MAX_RULE_CLASSES = 16
 _USUAL_DRAWS = 40
+# Up to this many classes the nodes are so few that skipping them would not repay its compilation.
+_FEW_CLASSES = 4
 
 
 def class_rule(classes: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -87,7 +89,23 @@ class MultinomialGLM(GLM):
 
     @jax.jit
     def expected_misfit(self, moments: Moments, noise: Params) -> Array:
-        return (Problem if self.uses_draws else GLM).expected_misfit(self, moments, noise)
+        """Averages the misfit, or bounds the average while many classes' coefficients are points.
+
+        The bound spares a search every node but one. It is Böhning's: a row's curvature is at most
+        a half. So the intercept's factor adds a constant, and the search goes as it does under MAP.
+        """
+        mean, sd = moments
+
+        def average() -> Array:
+            return (Problem if self.uses_draws else GLM).expected_misfit(self, moments, noise)
+
+        def bound() -> Array:
+            spread = self.num_observations * jnp.sum(sd.get("intercept", 0) ** 2) / 4
+            return self._data_loss(mean, None) + spread + self._prior(mean, sd)
+
+        if self.y.shape[1] <= _FEW_CLASSES:
+            return average()
+        return jax.lax.cond(jnp.any(sd["coef"] > 0), average, bound)
 
     def curvature(self, mean: Params, sd: Params | None, guess: Array) -> Array:
         rows = self._row_curvatures(mean, None if self.uses_draws else sd)
