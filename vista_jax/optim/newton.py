@@ -15,6 +15,8 @@ _MAX_CG_STEPS = 200
 _MAX_BACKTRACKS = 40
 _ARMIJO = 1e-4
 _LARGEST_WIDTH_FACTOR = 30.0
+# The misfit is read up to about this many widths from a location, so widening uses up reach too.
+_OUTERMOST = 3.0
 
 
 class Variables(NamedTuple):
@@ -84,7 +86,7 @@ def line_search(
         step: The Newton step.
         ceiling: The current objective plus its rounding error.
         slope: The objective's derivative along the step.
-        reach: How far each location may move.
+        reach: How far each location may move, with the growth of its width.
         penalised: Which locations are penalised.
         groups: Which of them reach zero together.
         enabled: If false, nothing is evaluated.
@@ -104,7 +106,10 @@ def line_search(
             # A step that is linear in the squared width is exact for a quadratic loss.
             limit = _LARGEST_WIDTH_FACTOR**2
             factor = jnp.clip(1 + 2 * length * step.log_width, 1 / limit, limit)
-            point = point._replace(log_width=start.log_width + jnp.log(factor) / 2)
+            spare = jnp.maximum(reach - length * jnp.abs(step.location), 0)
+            room = jnp.log1p(spare / _OUTERMOST * jnp.exp(-start.log_width))
+            growth = jnp.minimum(jnp.log(factor) / 2, room)
+            point = point._replace(log_width=start.log_width + growth)
         accepted = objective(point) <= ceiling + _ARMIJO * length * slope
         # Halving alone would approach the first zero without ever landing on it.
         first = jnp.min(crossing)

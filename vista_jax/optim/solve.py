@@ -77,7 +77,10 @@ def _vista_steps(
     known = {"curvature": seen.curvature, "margin": objective.margin(point)}
 
     def loss(location: Array) -> Array:
-        return objective.smooth(point._replace(location=jnp.where(movable, location, 0)))
+        value = objective.smooth(point._replace(location=jnp.where(movable, location, 0)))
+        # An infinite loss makes `vista` reject the step and try a shorter one.
+        too_far = jnp.any(jnp.abs(location - point.location) > objective.reach)
+        return jnp.where(too_far, jnp.inf, value)
 
     def step(carry: tuple[Array, Any, Array, Array]) -> tuple[Array, Any, Array, Array]:
         location, state, accepted, trials = carry
