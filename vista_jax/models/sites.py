@@ -146,9 +146,11 @@ class Readout:
     def constrain(self, unconstrained: Array) -> Params:
         """Splits the result of `affine` into sites, each on its constrained scale."""
         values = unflatten(self.sites, unconstrained)
-        if self.model is not None:
-            return self.model.constrain(values)
-        return {site.name: self._constrain(site, values[site.name]) for site in self.sites}
+        # NumPyro builds a covariance or correlation matrix as a product of its factors.
+        with jax.default_matmul_precision("highest"):
+            if self.model is not None:
+                return self.model.constrain(values)
+            return {site.name: self._constrain(site, values[site.name]) for site in self.sites}
 
     def _constrain(self, site: Site, x: Array) -> Array:
         if site.support == "greater_than":

@@ -48,7 +48,7 @@ def lag_filter(
     """
     daily = jnp.asarray(daily)
     weights = lag_weights(len(daily), jnp.asarray(start), jnp.asarray(end), shift, width)
-    return jnp.tensordot(weights, daily, 1)
+    return jnp.tensordot(weights, daily, 1, precision="highest")
 
 
 @pytree
@@ -96,7 +96,8 @@ def filter_derivative(order: int, lag: Array, windows: Windows) -> Array:
     for _ in range(order):
         derivative = jax.jacfwd(derivative)
     stacked = derivative(lag).reshape(count, -1, days, 2**order)
-    filtered = jnp.einsum("wpdk,wdc->wpkc", stacked, windows.daily.reshape(count, days, -1))
+    daily = windows.daily.reshape(count, days, -1)
+    filtered = jnp.einsum("wpdk,wdc->wpkc", stacked, daily, precision="highest")
     return filtered.reshape(-1, *[2] * order, *shape)[: windows.periods]
 
 

@@ -55,7 +55,8 @@ class Graph:
 
     def quadratic(self, x: Array, correlation: Array) -> Array:
         """Returns `x @ precision @ x`."""
-        return jnp.sum(self._spectrum(correlation) * (x @ self.eigenvectors) ** 2, axis=-1)
+        rotated = jnp.matmul(x, self.eigenvectors, precision="highest")
+        return jnp.sum(self._spectrum(correlation) * rotated**2, axis=-1)
 
     def log_determinant(self, correlation: Array) -> Array:
         """Returns the log-determinant of the precision."""
@@ -71,7 +72,8 @@ class Graph:
 
     def colour(self, noise: Array, correlation: Array) -> Array:
         """Turns independent standard normals into a draw."""
-        return (noise / jnp.sqrt(self._spectrum(correlation))) @ self.eigenvectors.T
+        scaled = noise / jnp.sqrt(self._spectrum(correlation))
+        return jnp.matmul(scaled, self.eigenvectors.T, precision="highest")
 
 
 @pytree
