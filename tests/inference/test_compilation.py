@@ -9,6 +9,8 @@ from tests.helpers import refit, slow, slow_in_float64, support
 from vista_jax.inference import compilation
 from vista_jax.inference.settings import Settings
 
+cpu_only = pytest.mark.skipif(jax.default_backend() != "cpu", reason="The options are for CPUs.")
+
 
 @compilation.program()
 def total(problem, settings):
@@ -26,6 +28,7 @@ def test_a_constant_problem_works_inside_any_transformation():
     assert jax.vmap(scaled)(jnp.ones(1)) == jax.lax.map(scaled, jnp.ones(1)) == 250
 
 
+@cpu_only
 def test_options_that_xla_does_not_know_are_left_out(monkeypatch):
     monkeypatch.delenv("XLA_FLAGS", raising=False)
     known = ("xla_backend_optimization_level", 1)
@@ -33,6 +36,7 @@ def test_options_that_xla_does_not_know_are_left_out(monkeypatch):
     assert compilation._options([]) == (known,)
 
 
+@cpu_only
 @pytest.mark.parametrize(
     ("flags", "kept"),
     [
@@ -50,6 +54,7 @@ def test_the_users_own_flags_are_not_overridden(flags, kept, monkeypatch):
     assert list(dict(compilation._options([]))) == kept
 
 
+@cpu_only
 def test_jaxs_own_switch_for_quick_compilation_is_not_overridden(monkeypatch):
     monkeypatch.delenv("XLA_FLAGS", raising=False)
     switch, levels = "jax_disable_most_optimizations", []
@@ -63,6 +68,7 @@ def test_jaxs_own_switch_for_quick_compilation_is_not_overridden(monkeypatch):
     assert levels == [1, None]
 
 
+@cpu_only
 def test_short_sums_are_kept_from_the_library_that_is_slow_at_them(monkeypatch):
     """A value that XLA stopped accepting would be left out without a word."""
     monkeypatch.delenv("XLA_FLAGS", raising=False)

@@ -12,6 +12,7 @@ from tests.helpers import ROOT, run_python, slow
 
 FOUR_DEVICES = """
 import jax
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 import vista_jax as vj
