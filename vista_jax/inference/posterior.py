@@ -125,9 +125,7 @@ class Posterior:
         keys = jax.random.split(key, 3)
         heavy = jax.random.laplace(keys[0], sd.shape, dtype) / math.sqrt(2)
         noise = sd * jnp.where(self.laplace, heavy, jax.random.normal(keys[1], sd.shape, dtype))
-        joint = jnp.matmul(
-            root, jax.random.normal(keys[2], self.free.shape, dtype), precision="highest"
-        )
+        joint = root @ jax.random.normal(keys[2], self.free.shape, dtype)
         noise = noise.at[self.free].add(joint, mode="drop")
         values = readout.affine(self.location + noise)
         if calibrated and self.skewed is not None:
@@ -148,9 +146,7 @@ class Posterior:
         # since a square in the user's units could overflow.
         own = readout.scale[readout.rows]
         rows = (readout.mix / own[:, None]).at[jnp.arange(own.size), readout.rows].add(1)
-        joint = jnp.matmul(
-            jnp.take(rows, self.free, axis=1, mode="fill", fill_value=0), root, precision="highest"
-        )
+        joint = jnp.take(rows, self.free, axis=1, mode="fill", fill_value=0) @ root
         mixed = normal * jnp.sqrt(jnp.sum((rows * sd) ** 2, axis=1) + jnp.sum(joint**2, axis=1))
         return half.at[readout.rows].set(mixed) * readout.scale
 

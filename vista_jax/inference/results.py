@@ -48,9 +48,11 @@ class _Result:
         """Applies a function of one fit along the path's axis and any axes that `vmap` added."""
         if self.readout.shift.ndim > 1:
             return jax.vmap(lambda result: result._each(function))(self)
-        if isinstance(self, Fit):
-            return function(self)
-        return jax.lax.map(lambda point: function(self._fit(point)), self._points())
+        # Accelerators lower the precision of matrix products by default.
+        with jax.default_matmul_precision("highest"):
+            if isinstance(self, Fit):
+                return function(self)
+            return jax.lax.map(lambda point: function(self._fit(point)), self._points())
 
     def _points(self) -> dict[str, Any]:
         return {

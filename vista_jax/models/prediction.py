@@ -143,8 +143,7 @@ class GLMPredictor:
 
     def _predictor(self, params: Params, data: tuple[Any, Array]) -> Array:
         X, offset = data
-        with jax.default_matmul_precision("highest"):
-            return (X.dot(params["coef"]).T + offset).T + params.get("intercept", 0)
+        return (X.dot(params["coef"]).T + offset).T + params.get("intercept", 0)
 
     def mean(self, params: Params, data: tuple[Any, Array]) -> Array:
         """Returns the mean response of each row."""

@@ -140,17 +140,15 @@ class Readout:
 
     def affine(self, vector: Array) -> Array:
         """Returns the user's parameters on their unconstrained scale."""
-        mixed = jnp.matmul(self.mix, vector, precision="highest")
+        mixed = self.mix @ vector
         return (self.shift + self.scale * vector).at[self.rows].add(mixed)
 
     def constrain(self, unconstrained: Array) -> Params:
         """Splits the result of `affine` into sites, each on its constrained scale."""
         values = unflatten(self.sites, unconstrained)
-        # NumPyro builds a covariance or correlation matrix as a product of its factors.
-        with jax.default_matmul_precision("highest"):
-            if self.model is not None:
-                return self.model.constrain(values)
-            return {site.name: self._constrain(site, values[site.name]) for site in self.sites}
+        if self.model is not None:
+            return self.model.constrain(values)
+        return {site.name: self._constrain(site, values[site.name]) for site in self.sites}
 
     def _constrain(self, site: Site, x: Array) -> Array:
         if site.support == "greater_than":

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -63,9 +62,8 @@ class GravityPredictor:
 
     def _arguments(self, params: Params, position: Array) -> tuple[Array, Params]:
         lag = jnp.array([params.get("lag_shift", 0.0), params.get("lag_width", 1.0)])
-        with jax.default_matmul_precision("highest"):
-            fixed = self.design.at(lag).dot(params["coef"] * self.spread)
-            fixed += params["intercept"] + params["coef"] @ self.centre
+        fixed = self.design.at(lag).dot(params["coef"] * self.spread)
+        fixed += params["intercept"] + params["coef"] @ self.centre
         rate, lengths = (
             jnp.broadcast_to(part, self.grid.shape).ravel()[position]
             for part in (fixed + on_grid(params), self.lengths)
