@@ -17,6 +17,9 @@ from vista_jax.models.problem import Problem
 from vista_jax.models.sites import unflatten
 from vista_jax.optim.status import Status
 
+# A hidden term must beat its price in the extended BIC by this much, so that chance seldom warns.
+_CLEAR_MARGIN = 5.0
+
 
 class ConvergenceWarning(UserWarning):
     """A solve did not reach a stationary point. The message says why, and what to do."""
@@ -86,3 +89,23 @@ def warn_if_overdispersed(problem: Problem, result: Fit, price: Array) -> None:
         return
     advice = "Use 'negative_binomial' or 'zero_inflated_negative_binomial'."
     warnings.warn(f"{finding} {advice}", OverdispersionWarning, 3)
+
+
+def warn_if_ties_hide_terms(problem: Problem, settings: Settings, result: Fit) -> None:
+    """Warns if a fit rests on tied responses, and extended BIC left out a column of the others."""
+    if not (is_concrete(result.status, problem) and result.converged):
+        return
+    location = np.asarray(result.posterior.location)
+    if (ties := problem.ties(unflatten(problem.sites, location))) is None:
+        return
+    sparsity, scores = problem.sparsity, np.pad(ties.scores, (0, location.size - ties.scores.size))
+    gain = sparsity.groups.sum(scores - prices(problem, settings))
+    hidden = sparsity.penalised & (location == 0) & (gain > _CLEAR_MARGIN)
+    if hidden.any():
+        name = ties.names[np.argmax(np.where(hidden, scores, -1))]
+        warnings.warn(
+            f"Tied responses may hide real terms: the fit passes through {ties.share:.0%} of the "
+            f"rows, which tie, and discounts others as outliers. Column {name!r} clearly follows "
+            "the residuals, but was left out. Use 'normal', or model the tied rows apart.",
+            stacklevel=3,
+        )

@@ -16,6 +16,8 @@ from vista_jax.penalty.groups import Groups
 if TYPE_CHECKING:
     from jaxtyping import Float
 
+    from vista_jax.models.ties import Ties
+
 # Up to this many coordinates the curvature is exact. Beyond it, coordinates share a probe.
 _MAX_PROBES = 128
 # A fold whose classes separate is certain of every row. So that one wrong row does not outweigh
@@ -260,6 +262,13 @@ class Problem:
 
     def excess_dispersion(self, params: Params) -> float | None:
         """Returns the variance about a concrete fit over the model's own, if clearly too high.
+
+        `params` are in the solver's coordinates.
+        """
+        return None
+
+    def ties(self, params: Params) -> Ties | None:
+        """Returns what a concrete fit leaves unexplained, if it rests on tied responses.
 
         `params` are in the solver's coordinates.
         """

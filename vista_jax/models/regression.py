@@ -29,6 +29,7 @@ from vista_jax.models.problem import (
 from vista_jax.models.separation import Selection, separation_alone, separation_together
 from vista_jax.models.sites import Params, Readout, flatten, pytree, unflatten
 from vista_jax.models.tails import scale_marginal
+from vista_jax.models.ties import Ties, find_ties
 from vista_jax.penalty.divergence import normal_cross_entropy
 
 if TYPE_CHECKING:
@@ -319,6 +320,9 @@ class GLM(Problem):
         if self.poisson_counts is None:
             return None
         return clear_dispersion(self, params, int(_num_free(params)))
+
+    def ties(self, params: Params) -> Ties | None:
+        return find_ties(self, params) if self.family.heavy_tailed else None
 
 
 def __getattr__(name: str) -> type[GLM]:
