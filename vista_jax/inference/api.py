@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from vista_jax.inference.cautions import ConvergenceWarning as ConvergenceWarning  # For pickles.
-from vista_jax.inference.cautions import warn_about, warn_if_overdispersed, warn_if_ties_hide_terms
+from vista_jax.inference.cautions import warn_about, warn_about_selection
 from vista_jax.inference.paths import num_probes
 from vista_jax.inference.programs import automatic_fit, solve_path
 from vista_jax.inference.results import Fit, Path
@@ -148,8 +148,7 @@ def fit(
         )
     warn_about(problem, result)
     if tau is None and not validating:
-        warn_if_overdispersed(problem, result, price)
-        warn_if_ties_hide_terms(problem, settings, result)
+        warn_about_selection(problem, settings, result, price)
     return result
 
 

@@ -14,7 +14,7 @@ from vista_jax.inference.results import Fit, Path
 from vista_jax.inference.settings import Settings, sample_size
 from vista_jax.models.checks import SeparationWarning, is_concrete
 from vista_jax.models.problem import Problem
-from vista_jax.models.sites import unflatten
+from vista_jax.models.sites import Params, flatten, unflatten
 from vista_jax.optim.status import Status
 
 # A hidden term must beat its price in the extended BIC by this much, so that chance seldom warns.
@@ -64,14 +64,20 @@ def price_over_dispersion(problem: Problem, settings: Settings, location: Array)
     return total_price(problem, prices(problem, settings), support) - jnp.log(sample_size(problem))
 
 
-def warn_if_overdispersed(problem: Problem, result: Fit, price: Array) -> None:
-    """Warns if a dispersion could replace the terms that extended BIC chose, or is needed as well.
+def warn_about_selection(problem: Problem, settings: Settings, result: Fit, price: Array) -> None:
+    """Warns if the family may have misled extended BIC, in a concrete fit that converged.
 
     `price` is the support's `price_over_dispersion`.
     """
     if not (is_concrete(result.status, problem) and result.converged):
         return
     params = unflatten(problem.sites, np.asarray(result.posterior.location))
+    _warn_if_overdispersed(problem, params, price)
+    _warn_if_ties_hide_terms(problem, settings, params)
+
+
+def _warn_if_overdispersed(problem: Problem, params: Params, price: Array) -> None:
+    """Warns if a dispersion could replace the selected terms, or is needed as well."""
     gain = problem.gain_over_dispersion(params)
     if gain is not None and 2 * gain < float(price):
         finding = (
@@ -88,17 +94,15 @@ def warn_if_overdispersed(problem: Problem, result: Fit, price: Array) -> None:
     else:
         return
     advice = "Use 'negative_binomial' or 'zero_inflated_negative_binomial'."
-    warnings.warn(f"{finding} {advice}", OverdispersionWarning, 3)
+    warnings.warn(f"{finding} {advice}", OverdispersionWarning, 4)
 
 
-def warn_if_ties_hide_terms(problem: Problem, settings: Settings, result: Fit) -> None:
+def _warn_if_ties_hide_terms(problem: Problem, settings: Settings, params: Params) -> None:
     """Warns if a fit rests on tied responses, and extended BIC left out a column of the others."""
-    if not (is_concrete(result.status, problem) and result.converged):
+    if (ties := problem.ties(params)) is None:
         return
-    location = np.asarray(result.posterior.location)
-    if (ties := problem.ties(unflatten(problem.sites, location))) is None:
-        return
-    sparsity, scores = problem.sparsity, np.pad(ties.scores, (0, location.size - ties.scores.size))
+    sparsity, location = problem.sparsity, flatten(problem.sites, params, xp=np)
+    scores = flatten(problem.sites, {"coef": ties.scores}, xp=np)
     gain = sparsity.groups.sum(scores - prices(problem, settings))
     hidden = sparsity.penalised & (location == 0) & (gain > _CLEAR_MARGIN)
     if hidden.any():
@@ -107,5 +111,5 @@ def warn_if_ties_hide_terms(problem: Problem, settings: Settings, result: Fit) -
             f"Tied responses may hide real terms: the fit passes through {ties.share:.0%} of the "
             f"rows, which tie, and discounts others as outliers. Column {name!r} clearly follows "
             "the residuals, but was left out. Use 'normal', or model the tied rows apart.",
-            stacklevel=3,
+            stacklevel=4,
         )
