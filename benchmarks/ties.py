@@ -34,28 +34,34 @@ def tied(seed: int, kind: str, share: float, signal: float = 1.0) -> Data:
     return Data(X, y, coef)
 
 
-def outcome(data: Data, family: str = "cauchy") -> tuple[bool, bool, bool]:
+def outcome(data: Data, family: str = "cauchy", select: str = "ebic") -> tuple[bool, bool, bool]:
     """Returns whether the fit converged, lacks a real term, and warns of ties that hide one."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit = vj.fit(vj.glm(data.X, data.y, family))
+        fit = vj.fit(vj.glm(data.X, data.y, family), select=select)
     missed = np.any((np.asarray(fit.params["coef"]) == 0) & (data.coef != 0))
     warned = any(str(warning.message).startswith("Tied responses") for warning in caught)
     return bool(fit.converged), bool(missed), warned
 
 
+def counts(sets: list[Data], select: str) -> np.ndarray:
+    converged, missed, warned = np.transpose([outcome(data, select=select) for data in sets])
+    return np.sum([converged, converged & missed, missed & warned, ~missed & warned], axis=1)
+
+
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     print_machine()
+    columns = ("converged", "of those, lack a term", "of those, warned", "other warnings")
     print_header(
-        *("ties", "share", "signal", "converged", "of those, lack a term", "of those, warned"),
-        *("other warnings", "lack a term as normal"),
+        *("ties", "share", "signal", *columns),
+        *(f"cv: {column}" for column in columns),
+        "lack a term as normal",
     )
     for case in CASES:
         sets = [tied(seed, *case) for seed in SEEDS]
-        converged, missed, warned = np.transpose([outcome(data) for data in sets])
-        counts = np.sum([converged, converged & missed, missed & warned, ~missed & warned], axis=1)
-        print_row(*case, *counts, sum(outcome(data, "normal")[1] for data in sets))
+        as_normal = sum(outcome(data, "normal")[1] for data in sets)
+        print_row(*case, *counts(sets, "ebic"), *counts(sets, "cv"), as_normal)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ import scipy.sparse
 import statsmodels.api as sm
 
 import vista_jax as vj
+from benchmarks.designs import Data
 from benchmarks.ties import outcome, tied
 from tests.helpers import slow, slow_in_float64
 from vista_jax.models.sites import unflatten
@@ -57,6 +58,23 @@ def test_a_fit_warns_if_ties_hide_a_term_and_not_otherwise(dtype):
         assert outcome(tied(seed, "zeroed", 0.42)) == (True, True, True)
         assert outcome(tied(seed, "zeroed", 0.42, signal=0)) == (True, False, False)
         assert outcome(tied(seed, "rounded", 0.4)) == (True, False, False)
+
+
+@slow
+def test_cross_validation_warns_if_ties_hide_a_term_and_not_otherwise(dtype):
+    for seed in range(5):
+        assert outcome(tied(seed, "zeroed", 0.48), select="cv") == (True, True, True)
+        assert outcome(tied(seed, "zeroed", 0.48, signal=0), select="cv") == (True, False, False)
+        assert outcome(tied(seed, "rounded", 0.4), select="cv") == (True, False, False)
+
+
+@slow
+def test_ties_are_not_blamed_for_a_term_that_cross_validation_gives_up(dtype):
+    rng = np.random.default_rng(0)
+    X, coef = rng.normal(size=(20_000, 5)), np.array([2, -1.5, 0.1, 0, 0])
+    ratings = Data(X, np.round((X @ coef + rng.standard_t(3, 20_000)) / 3), coef)
+    assert outcome(ratings) == (True, False, False)
+    assert outcome(ratings, select="cv") == (True, True, False)
 
 
 @slow

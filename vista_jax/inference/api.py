@@ -147,8 +147,8 @@ def fit(
             problem, settings, folds=min(folds, problem.row_weights.size) if validating else None
         )
     warn_about(problem, result)
-    if tau is None and not validating:
-        warn_about_selection(problem, settings, result, price)
+    if tau is None:
+        warn_about_selection(problem, settings, result, price, validating=validating)
     return result
 
 

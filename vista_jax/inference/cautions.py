@@ -12,6 +12,7 @@ from jax import Array
 from vista_jax.inference.moves import prices, total_price
 from vista_jax.inference.results import Fit, Path
 from vista_jax.inference.settings import Settings, sample_size
+from vista_jax.inference.validation import largest_margin
 from vista_jax.models.checks import SeparationWarning, is_concrete
 from vista_jax.models.problem import Problem
 from vista_jax.models.sites import Params, flatten, unflatten
@@ -64,16 +65,19 @@ def price_over_dispersion(problem: Problem, settings: Settings, location: Array)
     return total_price(problem, prices(problem, settings), support) - jnp.log(sample_size(problem))
 
 
-def warn_about_selection(problem: Problem, settings: Settings, result: Fit, price: Array) -> None:
-    """Warns if the family may have misled extended BIC, in a concrete fit that converged.
+def warn_about_selection(
+    problem: Problem, settings: Settings, result: Fit, price: Array, *, validating: bool
+) -> None:
+    """Warns if the family may have misled the selection, in a concrete fit that converged.
 
     `price` is the support's `price_over_dispersion`.
     """
     if not (is_concrete(result.status, problem) and result.converged):
         return
     params = unflatten(problem.sites, np.asarray(result.posterior.location))
-    _warn_if_overdispersed(problem, params, price)
-    _warn_if_ties_hide_terms(problem, settings, params)
+    if not validating:
+        _warn_if_overdispersed(problem, params, price)
+    _warn_if_ties_hide_terms(problem, settings, params, validating)
 
 
 def _warn_if_overdispersed(problem: Problem, params: Params, price: Array) -> None:
@@ -97,14 +101,18 @@ def _warn_if_overdispersed(problem: Problem, params: Params, price: Array) -> No
     warnings.warn(f"{finding} {advice}", OverdispersionWarning, 4)
 
 
-def _warn_if_ties_hide_terms(problem: Problem, settings: Settings, params: Params) -> None:
-    """Warns if a fit rests on tied responses, and extended BIC left out a column of the others."""
+def _warn_if_ties_hide_terms(
+    problem: Problem, settings: Settings, params: Params, validating: bool
+) -> None:
+    """Warns if a fit rests on tied responses, and left out a column that explains the others."""
     if (ties := problem.ties(params)) is None:
         return
     sparsity, location = problem.sparsity, flatten(problem.sites, params, xp=np)
     scores = flatten(problem.sites, {"coef": ties.scores}, xp=np)
     gain = sparsity.groups.sum(scores - prices(problem, settings))
-    hidden = sparsity.penalised & (location == 0) & (gain > _CLEAR_MARGIN)
+    # Cross-validation gives up faint terms on purpose, however sure they are.
+    margin = _CLEAR_MARGIN + (largest_margin(problem) if validating else 0)
+    hidden = sparsity.penalised & (location == 0) & (gain > margin)
     if hidden.any():
         name = ties.names[np.argmax(np.where(hidden, scores, -1))]
         warnings.warn(

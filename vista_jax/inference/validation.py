@@ -109,6 +109,11 @@ def for_prediction(problem: Problem, settings: Settings) -> Settings:
     return dataclasses.replace(settings, hyperprior=dist.Gamma(_SHAPE, _SHAPE, validate_args=False))
 
 
+def largest_margin(problem: Problem) -> Array:
+    """Returns the most held-out deviance that is given up for the sake of fewer terms."""
+    return _LOSS_MARGIN * sample_size(problem)
+
+
 def _of_whole(value: Array) -> Array:
     """Gives every fold the value of the run that holds nothing out."""
     return jax.lax.psum(jnp.where(jax.lax.axis_index(_AXIS) == 0, value, 0), _AXIS)
@@ -155,8 +160,7 @@ def _judge(problem: Problem, price: Array, walk: _Walk, node: Node, loss: Array)
     empty = jnp.where(walk.first, score, walk.scores.empty)
     # A log-density has no natural zero, so its margin is capped at what a squared error's would be.
     margin = jnp.minimum(
-        jnp.abs(problem.deviance((1 + _LOSS_MARGIN) * loss) - deviance),
-        _LOSS_MARGIN * sample_size(problem),
+        jnp.abs(problem.deviance((1 + _LOSS_MARGIN) * loss) - deviance), largest_margin(problem)
     )
     margin = jnp.clip(_GAIN_MARGIN * (empty - score), 0, margin)
     misses = walk.scores.misses + _FAILURE_MISSES * _of_whole(state.status != Status.CONVERGED)
