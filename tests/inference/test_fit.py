@@ -13,6 +13,8 @@ from benchmarks.designs import FAMILIES, SIGNALS, respond, simulate
 from benchmarks.scoring import Answer, score
 from benchmarks.subsets import shortfall
 from tests.helpers import refit, slow, slow_in_float64, support
+from vista_jax.models.loss import LossProblem
+from vista_jax.models.sites import pytree
 
 X, Y, _ = simulate(0)
 OTHERS = ("student_t", "zero_inflated_poisson", "zero_inflated_negative_binomial")
@@ -179,14 +181,32 @@ def test_lowers_for_accelerators_without_callbacks(solve):
     assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
 
 
-@slow
-def test_a_move_that_stalls_far_from_a_stationary_point_leaves_the_fit_in_doubt(dtype):
+def kinked_problem():
     """The term looks strong at zero, but its solve stops at a kink, and the empty model wins."""
 
     def loss(params):
         return jnp.sum(50 * (params["coef"] - 1) ** 2 + 300 * jax.nn.relu(params["coef"] - 0.01))
 
+    return vj.from_loss(loss, {"coef": jnp.zeros(1)}, num_observations=100)
+
+
+@slow
+def test_a_move_that_stalls_far_from_a_stationary_point_leaves_the_fit_in_doubt(dtype):
     with pytest.warns(vj.ConvergenceWarning, match="not smooth"):
-        fit = vj.fit(vj.from_loss(loss, {"coef": jnp.zeros(1)}, num_observations=100))
+        fit = vj.fit(kinked_problem())
     assert fit.status == vj.Status.PRECISION
+    assert fit.support_size() == 0
+
+
+@slow
+def test_a_move_that_stalls_on_a_support_that_is_ruled_out_leaves_no_doubt(dtype):
+    """Heavy-tailed fits meet this too rarely, and too much by rounding, to test it on data."""
+
+    @pytree
+    class Interpolating(LossProblem):
+        def interpolates(self, params, *, merge_ties=False):
+            return jnp.any(params["coef"] != 0)
+
+    fit = vj.fit(Interpolating(**vars(kinked_problem())))
+    assert fit.converged
     assert fit.support_size() == 0

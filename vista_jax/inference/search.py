@@ -117,11 +117,13 @@ def _final_tau(problem: Problem, settings: Settings, state: State) -> Array:
     return keeping_tau(sparsity, settings, state, jnp.sqrt(squared_level))
 
 
-def _scorable(state: State) -> Array:
+def _scorable(node: Node) -> Array:
     """Whether a solve came near enough to a stationary point for its score to be trusted."""
+    state = node.state
     residual = jnp.maximum(state.survey.residual, jnp.max(state.survey.violation))
-    stalled_near = (state.status == Status.PRECISION) & (residual < _SCORABLE)
-    return (state.status == Status.CONVERGED) | stalled_near
+    # A fit that interpolates a few rows is ruled out, however much further its scale would fall.
+    settled = (residual < _SCORABLE) | jnp.isposinf(node.score)
+    return (state.status == Status.CONVERGED) | ((state.status == Status.PRECISION) & settled)
 
 
 def _learn(search: _Search, node: Node) -> _Search:
@@ -137,7 +139,7 @@ def _learn(search: _Search, node: Node) -> _Search:
     changed = kept & jnp.any(held != (search.current.state.point.location != 0))
     tried = search.tried & ~(changed & (move.adds ^ held))
     misses = jnp.where(exchanging, _PATIENCE, moving * (search.misses + move.adds))
-    failed = (moving | exchanging) & move.promising & ~_scorable(node.state)
+    failed = (moving | exchanging) & move.promising & ~_scorable(node)
     return search._replace(
         current=select(kept, node, search.current),
         best=select(improved, node, search.best),
