@@ -12,7 +12,8 @@ from vista_jax.inference.information import Information
 from vista_jax.inference.levels import holding_tau, root_curvature, tau_per_error
 from vista_jax.inference.objective import Misfit
 from vista_jax.inference.settings import Settings, sample_size
-from vista_jax.inference.solver import State, active, focused
+from vista_jax.inference.solver import State, active
+from vista_jax.inference.working_set import focused
 from vista_jax.models.problem import ROUNDING_POWER, Problem, Sparsity
 from vista_jax.models.sites import unflatten
 

@@ -14,6 +14,7 @@ from vista_jax.inference.information import Information, information
 from vista_jax.inference.levels import resting_log_scale, root_curvature
 from vista_jax.inference.objective import Misfit
 from vista_jax.inference.settings import Settings
+from vista_jax.inference.working_set import choose, narrowed, oversized, screens, working_size
 from vista_jax.models.problem import Problem, Sparsity
 from vista_jax.models.sites import unflatten
 from vista_jax.optim.newton import Variables
@@ -24,8 +25,6 @@ from vista_jax.optim.status import Status
 from vista_jax.penalty.groups import Groups
 from vista_jax.penalty.hyperprior import runs_away
 
-# A working set holds the largest support, and this many candidates besides.
-_CANDIDATES = 56
 # Under separation the curvature vanishes as the fit improves. If tau followed it all the way down,
 # nothing would keep the coefficients finite, so it follows only to this share of the empty model's.
 _CURVATURE_FLOOR = 1 / 16
@@ -176,11 +175,11 @@ def _rest_widths(
     sparsity, curvature = problem.sparsity, state.survey.curvature
     zero = sparsity.penalised & ~active(sparsity, state)
     # Zeros outside a working set keep these widths, so they must be stationary.
-    felt = state.felt_curvature() if _screens(problem, settings) else curvature
+    felt = state.felt_curvature() if screens(problem, settings) else curvature
     resting = resting_log_scale(
         jnp.where(sparsity.penalised, strength, 1), felt, settings.hyperprior
     )
-    if _screens(problem, settings):
+    if screens(problem, settings):
         # Wider zeros flatten the misfit, which widens them all again, so their mean overshoots.
         moving = zero & state.wide & (state.iterations > 0)
         step = jnp.sum(jnp.where(moving, resting - old, 0)) / jnp.maximum(jnp.sum(moving), 1)
@@ -211,23 +210,29 @@ def _solve_view(
     return solved, tau
 
 
-def _highest(priority: Array, size: int) -> Array:
-    """Returns the positions of the highest priorities, in order. In float32 that is much faster."""
-    return jnp.sort(jax.lax.top_k(priority.astype(jnp.float32), size)[1])
-
-
-def _working_set(problem: Problem, state: State, aim: Aim, strength: Array, size: int) -> Array:
-    """Returns the free screenable coordinates, and the zeros nearest to entering."""
-    sparsity = problem.sparsity
+def _priority(sparsity: Sparsity, state: State, aim: Aim, strength: Array) -> Array:
+    """Ranks the zeros for a place in the working set, by how near they are to entering."""
     pressure = sparsity.groups.rms(state.survey.gradient) / jnp.where(strength > 0, strength, 1)
     # Zeros that may not enter come last, but in order: a move may propose one of them next.
     pressure = jnp.where(aim.allowed, pressure, -1 / (1 + pressure))
     # Where the misfit is concave in a zero, its width has no closed form and must be solved for.
     pressure = jnp.where(state.wide & (state.survey.pull < 0), jnp.finfo(jnp.float32).max, pressure)
-    priority = jnp.where(
-        ~sparsity.penalised | active(sparsity, state), jnp.inf, jnp.nan_to_num(pressure)
+    return jnp.nan_to_num(pressure)
+
+
+def _round_status(last: Survey, seen: Survey, barred: Array | bool, aim: Aim, more: Array) -> Array:
+    """Judges the whole problem once its working set has converged, if `more` rounds are allowed."""
+    residual, before = (
+        jnp.maximum(s.residual, jnp.max(jnp.where(barred, 0, s.violation))) for s in (seen, last)
     )
-    return _highest(priority[: problem.num_screenable], size)
+    # Rounding differs between the whole problem and its part, and sets a floor under the residual.
+    settled = (residual <= aim.tolerance) | ((residual <= NEGLIGIBLE) & (residual > before / 2))
+    blocked = jnp.any(barred & (seen.violation > aim.tolerance))
+    return jnp.where(
+        settled,
+        jnp.where(blocked, int(Status.SUPPORT_LIMIT), int(Status.CONVERGED)),
+        jnp.where(more, RUNNING, int(Status.MAX_ITERATIONS)),
+    )
 
 
 def _screened_round(
@@ -235,19 +240,14 @@ def _screened_round(
 ) -> tuple[State, Information]:
     """Solves on a working set, then checks stationarity in every coordinate."""
     problem, sparsity = misfit.problem, misfit.problem.sparsity
-    size = problem.start.size
-    chosen = _working_set(problem, state, aim, strength, settings.capacity + _CANDIDATES)
-    index = jnp.concatenate([chosen, jnp.arange(problem.num_screenable, size, dtype=jnp.int32)])
-
-    def narrow(tree: Any) -> Any:
-        return jax.tree.map(lambda leaf: leaf[index] if leaf.ndim else leaf, tree)
-
-    part, part_aim, part_state = narrow((sparsity, aim, state))
-    if part.groups.labels is not None:
-        first = jax.ops.segment_min(jnp.arange(index.size), part.groups.labels, size)
-        part = Sparsity(part.factor, part.unit, Groups(first[part.groups.labels]))
-        whole = part.groups.size(part.factor) == sparsity.groups.size(sparsity.factor)[index]
-        part_aim = part_aim._replace(allowed=part_aim.allowed & whole)
+    free = ~sparsity.penalised | active(sparsity, state)
+    # A part of a group cannot enter, and would only take the places of the zeros that can.
+    barred = oversized(problem, settings, free)
+    priority = jnp.where(barred, -jnp.inf, _priority(sparsity, state, aim, strength))
+    chosen, index = choose(problem, settings, jnp.where(free, jnp.inf, priority))
+    part, whole = narrowed(sparsity, index)
+    part_aim, part_state = jax.tree.map(lambda x: x[index] if x.ndim else x, (aim, state))
+    part_aim = part_aim._replace(allowed=part_aim.allowed & whole)
     # Tau follows the working set's curvature, from the value that all the coordinates give it.
     unit = part_aim._replace(ratio=jnp.ones_like(aim.ratio))
     whole_tau = _tau(sparsity, aim, state.floor, state.survey.curvature)
@@ -269,16 +269,13 @@ def _screened_round(
     )
     objective = _objective(misfit, sparsity.groups, settings, aim, lambda _: strength)
     seen, _ = survey(objective, point, strength, curvature)
-    residual, last = (jnp.maximum(s.residual, jnp.max(s.violation)) for s in (seen, state.survey))
     iterations = state.iterations + solved.iterations
-    # Rounding differs between the whole problem and its part, and sets a floor under the residual.
-    settled = (residual <= aim.tolerance) | ((residual <= NEGLIGIBLE) & (residual > last / 2))
-    unsettled = jnp.where(iterations < settings.max_iterations, RUNNING, int(Status.MAX_ITERATIONS))
-    status = jnp.where((solved.status == Status.CONVERGED) & ~settled, unsettled, solved.status)
+    status = _round_status(state.survey, seen, barred, aim, iterations < settings.max_iterations)
+    status = jnp.where(solved.status == Status.CONVERGED, status, solved.status)
     known = information(
         restricted, solved.point, part.groups, slots, aim.informed, status != RUNNING
     )
-    known = known._replace(free=known.at_free(index, padding=size), columns=index)
+    known = known._replace(free=known.at_free(index, padding=problem.start.size), columns=index)
     return state._replace(
         point=point, tau=tau, survey=seen, iterations=iterations, status=status.astype(jnp.int32)
     ), known
@@ -289,28 +286,12 @@ def num_slots(problem: Problem, settings: Settings) -> int:
     return settings.capacity + sum(site.size for site in problem.sites if not site.sparse)
 
 
-def _screens(problem: Problem, settings: Settings) -> bool:
-    # The widths of a group's members have no closed form, which those left out would need.
-    closed_form = problem.sparsity.groups.trivial or not settings.variational
-    return closed_form and problem.num_screenable > settings.capacity + _CANDIDATES
-
-
-def focused(misfit: Misfit, settings: Settings, point: Variables, free: Array) -> Misfit:
-    """Returns a misfit that is cheaper where only `free` locations, within the capacity, move."""
-    problem = misfit.problem
-    if not _screens(problem, settings):
-        return misfit
-    chosen = _highest(free[: problem.num_screenable], settings.capacity + _CANDIDATES)
-    part = problem.restrict(chosen, *misfit.moments(point))
-    return dataclasses.replace(misfit, problem=problem.focus(chosen, part))
-
-
 def blank_information(problem: Problem, settings: Settings) -> Information:
     """Returns an `Information` of the shapes that `solve_at` gives, with nothing free."""
     size, slots, dtype = problem.start.size, num_slots(problem, settings), problem.start.dtype
     working = (
-        size - problem.num_screenable + settings.capacity + _CANDIDATES
-        if _screens(problem, settings)
+        size - problem.num_screenable + working_size(problem, settings)
+        if screens(problem, settings)
         else size
     )
     return Information(
@@ -334,7 +315,7 @@ def solve_at(
         tau = _tau(sparsity, aim, state.floor, curvature)
         strength = _strength(sparsity, aim, state.floor, tau, curvature)
         state = _rest_widths(problem, settings, state, strength, wide)
-        if _screens(problem, settings):
+        if screens(problem, settings):
             return _screened_round(misfit, settings, aim, state, strength, slots)
         solved, tau = _solve_view(misfit, sparsity, settings, aim, state)
         known = information(misfit, solved.point, sparsity.groups, slots, aim.informed)
@@ -353,7 +334,7 @@ def solve_at(
         status=jnp.array(RUNNING, jnp.int32),
     )
     initial = (fresh, blank_information(problem, settings))
-    if _screens(problem, settings):
+    if screens(problem, settings):
         state, known = jax.lax.while_loop(
             lambda carry: carry[0].status == RUNNING, advance, initial
         )
