@@ -9,7 +9,7 @@ import scipy.sparse
 
 import vista_jax as vj
 from benchmarks.designs import respond
-from tests.helpers import slow
+from tests.helpers import slow, support
 from vista_jax.models.problem import Moments
 
 CHOSEN = np.array([1, 4, 5, 9])
@@ -23,17 +23,24 @@ def measure(problem, mean, sd):
 
 @pytest.mark.parametrize(
     ("family", "storage"),
-    [("normal", np.asarray), ("bernoulli", np.asarray), ("poisson", scipy.sparse.csr_array)],
+    [
+        ("normal", np.asarray),
+        ("bernoulli", np.asarray),
+        ("poisson", scipy.sparse.csr_array),
+        ("multinomial", np.asarray),
+        pytest.param("multinomial", scipy.sparse.csr_array, marks=slow),
+    ],
 )
 def test_values_and_derivatives_are_the_plain_ones(family, storage, dtype, tolerance):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(40, 12)) * (rng.random((40, 12)) < 0.6)
-    whole = vj.glm(storage(X), respond(rng, X[:, 4], family), family).prepare()
+    y = np.arange(40) % 5 if family == "multinomial" else respond(rng, X[:, 4], family)
+    whole = vj.glm(storage(X), y, family).prepare()
     sd = {site.name: jnp.asarray(rng.uniform(0.1, 0.3, site.shape), dtype) for site in whole.sites}
 
     def point():
         mean = {site.name: jnp.asarray(rng.normal(size=site.shape), dtype) for site in whole.sites}
-        return mean | {"coef": mean["coef"] * np.isin(np.arange(12), CHOSEN)}
+        return mean | {"coef": (mean["coef"].T * np.isin(np.arange(12), CHOSEN)).T}
 
     def narrow(params):
         return params | {"coef": params["coef"][CHOSEN]}
@@ -55,3 +62,26 @@ def test_zeros_in_which_the_misfit_is_concave_reach_their_widths(dtype):
         rng = np.random.default_rng(seed)
         X = rng.lognormal(0, 0.5, size=(50, 400))
         assert vj.fit(vj.glm(X, 2 * X[:, 0] + rng.standard_cauchy(50), "cauchy")).converged
+
+
+def rare_indicators(seed, family):
+    """Three real columns, among indicators that may be set in only a row or two."""
+    rng = np.random.default_rng(seed)
+    X = 1.0 * (rng.random((120, 400)) < rng.uniform(0.01, 0.2, 400))
+    X[:, :3] = rng.normal(size=(120, 3))
+    return vj.glm(X, respond(rng, X[:, :3] @ [2, -2, 2], family), family)
+
+
+@slow
+def test_the_widths_of_rare_indicators_settle_under_heavy_tails(dtype):
+    for seed in range(20):
+        fit = vj.fit(rare_indicators(seed, "cauchy"))
+        assert fit.converged
+        assert support(fit)[:3] == [0, 1, 2]
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::vista_jax.SeparationWarning")
+def test_the_widths_of_rare_indicators_settle_near_separation(dtype):
+    for seed in range(20):
+        assert vj.path(rare_indicators(seed, "bernoulli"), [100.0, 50.0, 30.0]).converged.all()

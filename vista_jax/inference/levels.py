@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vista_jax.models.problem import Sparsity
+from vista_jax.penalty.groups import Groups
 from vista_jax.penalty.hyperprior import Hyperprior, balance_weight
 from vista_jax.penalty.profile import lam_at
 
@@ -67,6 +68,23 @@ def resting_log_scale(tau: Array, curvature: Array, hyperprior: Hyperprior) -> A
     """Returns the optimal log Laplace scale of a zero coefficient under a quadratic misfit."""
     root = jnp.sqrt(curvature)
     return jnp.log(_zero_scale(level_of(tau / root, True, hyperprior)) / root)
+
+
+def resting_group_log_scales(
+    groups: Groups, tau: Array, curvature: Array, log_scale: Array, hyperprior: Hyperprior
+) -> Array:
+    """Steps the log scales of zero groups towards their optimum, which is the step's fixed point.
+
+    There each member's `1/w**2 - 2*curvature` is the same. So the group's root mean square rests as
+    one zero would, under the members' curvature averaged with the weights `w**2`. A member's own
+    curvature may be negative. If the average is, the result is only a start.
+    """
+    weights = jnp.exp(2 * (log_scale - groups.mean(log_scale)))
+    shared = jnp.abs(groups.sum(weights * curvature) / groups.sum(weights))
+    resting = resting_log_scale(tau, shared, hyperprior)
+    precision = 1 + 2 * (curvature - shared) * jnp.exp(2 * resting)
+    # No member's variance can exceed the whole group's.
+    return resting - jnp.log(jnp.maximum(precision, 1 / groups.size(tau))) / 2
 
 
 def _typical_factor(sparsity: Sparsity) -> Array:

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from vista_jax.inference.information import Information, information
-from vista_jax.inference.levels import resting_log_scale, root_curvature
+from vista_jax.inference.levels import resting_group_log_scales, resting_log_scale, root_curvature
 from vista_jax.inference.objective import Misfit
 from vista_jax.inference.settings import Settings
 from vista_jax.inference.working_set import choose, narrowed, oversized, screens, working_size
 from vista_jax.models.problem import Problem, Sparsity
 from vista_jax.models.sites import unflatten
 from vista_jax.optim.newton import Variables
-from vista_jax.optim.objective import Objective, Survey, survey
+from vista_jax.optim.objective import NewtonSystem, Objective, Survey, survey
 from vista_jax.optim.relaxation import Relaxation
 from vista_jax.optim.solve import NEGLIGIBLE, RUNNING, Solved, solve
 from vista_jax.optim.status import Status
@@ -42,6 +42,7 @@ class State(NamedTuple):
         iterations: The rounds that the solve took.
         status: How it ended.
         relaxation: How far to overshoot the widths of the zeros outside a working set.
+        restless: The zeros whose widths did not settle outside it, and which now stay inside.
     """
 
     point: Variables
@@ -52,6 +53,7 @@ class State(NamedTuple):
     iterations: Array
     status: Array
     relaxation: Relaxation
+    restless: Array
 
     def moved_to(self, location: Array) -> State:
         """Returns a start with other locations."""
@@ -61,15 +63,17 @@ class State(NamedTuple):
         """Takes this solution, of the empty model, as the reference for the curvature."""
         return self._replace(floor=_CURVATURE_FLOOR * self.survey.curvature)
 
-    def felt_curvature(self) -> Array:
+    def felt_curvature(self, signed: bool = False) -> Array:
         """Returns the curvature that sets each width, or the location's where none is measured.
 
-        The two differ under fixed draws, and under a quadrature over a wide predictor.
+        The two differ under fixed draws, and under a quadrature over a wide predictor. A
+        negative one counts as measured only if `signed`.
         """
         if self.point.log_width is None:
             return self.survey.curvature
         measured = self.survey.pull * jnp.exp(-2 * self.point.log_width) / 2
-        return jnp.where(self.wide & (measured > 0), measured, self.survey.curvature)
+        usable = (jnp.abs(measured) if signed else measured) > 0
+        return jnp.where(self.wide & usable, measured, self.survey.curvature)
 
 
 class Aim(NamedTuple):
@@ -134,7 +138,7 @@ def first_state(problem: Problem, settings: Settings) -> State:
     seen = Survey(zero, zero, zeros + 1, zeros, curvature, zeros, zero, zeros)
     count = jnp.array(0, jnp.int32)
     point, plain = Variables(location, log_width), Relaxation(zero, zero + 1)
-    return State(point, ~penalised, zero + 1, seen, zeros, count, count, plain)
+    return State(point, ~penalised, zero + 1, seen, zeros, count, count, plain, zeros != 0)
 
 
 def _tau(sparsity: Sparsity, aim: Aim, floor: Array, curvature: Array) -> Array:
@@ -173,12 +177,16 @@ def _rest_widths(
     if old is None:
         return state
     sparsity, curvature = problem.sparsity, state.survey.curvature
-    zero = sparsity.penalised & ~active(sparsity, state)
+    zero = sparsity.penalised & ~active(sparsity, state) & ~state.restless
+    tau, hyperprior = jnp.where(sparsity.penalised, strength, 1), settings.hyperprior
     # Zeros outside a working set keep these widths, so they must be stationary.
-    felt = state.felt_curvature() if screens(problem, settings) else curvature
-    resting = resting_log_scale(
-        jnp.where(sparsity.penalised, strength, 1), felt, settings.hyperprior
-    )
+    if not screens(problem, settings):
+        resting = resting_log_scale(tau, curvature, hyperprior)
+    elif sparsity.groups.trivial:
+        resting = resting_log_scale(tau, state.felt_curvature(), hyperprior)
+    else:
+        felt = state.felt_curvature(signed=True)
+        resting = resting_group_log_scales(sparsity.groups, tau, felt, old, hyperprior)
     if screens(problem, settings):
         # Wider zeros flatten the misfit, which widens them all again, so their mean overshoots.
         moving = zero & state.wide & (state.iterations > 0)
@@ -191,9 +199,17 @@ def _rest_widths(
 
 
 def _solve_view(
-    misfit: Misfit, sparsity: Sparsity, settings: Settings, aim: Aim, state: State
+    misfit: Misfit,
+    sparsity: Sparsity,
+    settings: Settings,
+    aim: Aim,
+    state: State,
+    whole: Array | bool = True,
 ) -> tuple[Solved, Array]:
-    """Solves a whole problem or a working set, and returns the tau at which it ended too."""
+    """Solves a whole problem or a working set, and returns the tau at which it ended too.
+
+    Coordinates whose group is not `whole` here stay at zero, and keep their widths.
+    """
 
     def strength(curvature: Array) -> Array:
         return _strength(
@@ -201,6 +217,7 @@ def _solve_view(
         )
 
     objective = _objective(misfit, sparsity.groups, settings, aim, strength)
+    objective = objective._replace(allowed=aim.allowed & whole, wide=misfit.wide & whole)
     limit = jnp.where(runs_away(settings.hyperprior), 0, settings.max_iterations)
     solved = solve(objective, state.point, state.survey.curvature, aim.tolerance, limit)
     reached = jnp.max(solved.tau) / jnp.max(sparsity.strength())
@@ -210,14 +227,18 @@ def _solve_view(
     return solved, tau
 
 
+def _concave(sparsity: Sparsity, state: State) -> Array:
+    """Flags where the misfit is concave in a zero, whose width then has no closed form."""
+    return sparsity.penalised & state.wide & (sparsity.groups.mean(state.survey.pull) < 0)
+
+
 def _priority(sparsity: Sparsity, state: State, aim: Aim, strength: Array) -> Array:
     """Ranks the zeros for a place in the working set, by how near they are to entering."""
     pressure = sparsity.groups.rms(state.survey.gradient) / jnp.where(strength > 0, strength, 1)
     # Zeros that may not enter come last, but in order: a move may propose one of them next.
     pressure = jnp.where(aim.allowed, pressure, -1 / (1 + pressure))
-    # Where the misfit is concave in a zero, its width has no closed form and must be solved for.
-    pressure = jnp.where(state.wide & (state.survey.pull < 0), jnp.finfo(jnp.float32).max, pressure)
-    return jnp.nan_to_num(pressure)
+    needy = _concave(sparsity, state) | state.restless
+    return jnp.nan_to_num(jnp.where(needy, jnp.finfo(jnp.float32).max, pressure))
 
 
 def _round_status(last: Survey, seen: Survey, barred: Array | bool, aim: Aim, more: Array) -> Array:
@@ -235,6 +256,25 @@ def _round_status(last: Survey, seen: Survey, barred: Array | bool, aim: Aim, mo
     )
 
 
+def _restless(
+    sparsity: Sparsity, state: State, last: Survey, system: NewtonSystem, placed: Array
+) -> Array:
+    """Adds the width that is furthest from rest, if it kept a round from halving the residual.
+
+    The closed form takes the misfit as quadratic across a factor. In a column that rests on a few
+    rows, under heavy tails or separation, it is far from that, and the width would swing for ever.
+    A concave zero that is solved and let go swings too, so from then on those stay as well. Any
+    that were not `placed`, for want of room, return to the closed form.
+    """
+    if state.point.log_width is None:
+        return state.restless
+    residuals = jnp.abs(system.gradient[1]) * jnp.sqrt(system.inverse_diagonal[1])
+    worst = jnp.argmax(residuals)
+    stalling = (jnp.arange(residuals.size) == worst) & (residuals[worst] > last.residual / 2)
+    concave = state.restless.any() & _concave(sparsity, state)
+    return (state.restless & placed) | sparsity.groups.any(stalling) | concave
+
+
 def _screened_round(
     misfit: Misfit, settings: Settings, aim: Aim, state: State, strength: Array, slots: int
 ) -> tuple[State, Information]:
@@ -247,7 +287,6 @@ def _screened_round(
     chosen, index = choose(problem, settings, jnp.where(free, jnp.inf, priority))
     part, whole = narrowed(sparsity, index)
     part_aim, part_state = jax.tree.map(lambda x: x[index] if x.ndim else x, (aim, state))
-    part_aim = part_aim._replace(allowed=part_aim.allowed & whole)
     # Tau follows the working set's curvature, from the value that all the coordinates give it.
     unit = part_aim._replace(ratio=jnp.ones_like(aim.ratio))
     whole_tau = _tau(sparsity, aim, state.floor, state.survey.curvature)
@@ -259,7 +298,7 @@ def _screened_round(
         part.penalised,
         part_state.wide,
     )
-    solved, tau = _solve_view(restricted, part, settings, part_aim, part_state)
+    solved, tau = _solve_view(restricted, part, settings, part_aim, part_state, whole)
 
     point = jax.tree.map(lambda full, new: full.at[index].set(new), state.point, solved.point)
     misfit = dataclasses.replace(misfit, problem=problem.focus(chosen, restricted.problem))
@@ -268,7 +307,7 @@ def _screened_round(
         _strength(sparsity, aim, state.floor, tau, jnp.abs(curvature)).at[index].set(solved.tau)
     )
     objective = _objective(misfit, sparsity.groups, settings, aim, lambda _: strength)
-    seen, _ = survey(objective, point, strength, curvature)
+    seen, system = survey(objective, point, strength, curvature)
     iterations = state.iterations + solved.iterations
     status = _round_status(state.survey, seen, barred, aim, iterations < settings.max_iterations)
     status = jnp.where(solved.status == Status.CONVERGED, status, solved.status)
@@ -276,9 +315,11 @@ def _screened_round(
         restricted, solved.point, part.groups, slots, aim.informed, status != RUNNING
     )
     known = known._replace(free=known.at_free(index, padding=problem.start.size), columns=index)
-    return state._replace(
+    last, placed = state.survey, jnp.zeros_like(free).at[index].set(whole)
+    state = state._replace(
         point=point, tau=tau, survey=seen, iterations=iterations, status=status.astype(jnp.int32)
-    ), known
+    )
+    return state._replace(restless=_restless(sparsity, state, last, system, placed)), known
 
 
 def num_slots(problem: Problem, settings: Settings) -> int:
@@ -332,6 +373,7 @@ def solve_at(
         survey=state.survey._replace(residual=jnp.full_like(state.tau, jnp.inf)),
         iterations=jnp.array(0, jnp.int32),
         status=jnp.array(RUNNING, jnp.int32),
+        restless=jnp.zeros_like(state.restless),
     )
     initial = (fresh, blank_information(problem, settings))
     if screens(problem, settings):

@@ -14,28 +14,38 @@ from vista_jax.models.problem import Problem, Sparsity
 from vista_jax.optim.newton import Variables
 from vista_jax.penalty.groups import Groups
 
-# A working set holds the largest support, and this many candidates besides.
+# A working set holds the largest support, and this many columns besides.
 _CANDIDATES = 56
+# Resting the widths of groups is dear to compile, and repays that only on this many working sets.
+_GROUPED_SPAN = 4
 
 
 def working_size(problem: Problem, settings: Settings) -> int:
     """Returns how many of the screenable coordinates a working set holds."""
-    return settings.capacity + _CANDIDATES
+    width = problem.column_size
+    return width * (-(-settings.capacity // width) + _CANDIDATES)
 
 
 def screens(problem: Problem, settings: Settings) -> bool:
     """Whether the problem is solved on a working set."""
-    # The widths of a group's members have no closed form, which those left out would need.
-    closed_form = problem.sparsity.groups.trivial or not settings.variational
-    return closed_form and problem.num_screenable > working_size(problem, settings)
+    size = working_size(problem, settings)
+    if problem.sparsity.groups.trivial or not settings.variational:
+        return problem.num_screenable > size
+    # Under heavy tails many widths must be solved for, and their groups could overflow the set.
+    return problem.num_screenable > _GROUPED_SPAN * size and not problem.heavy_tailed
 
 
 def choose(problem: Problem, settings: Settings, priority: Array) -> tuple[Array, Array]:
     """Returns the columns of highest priority, in order, and the coordinates of their problem."""
+    width = problem.column_size
     ranks = priority[: problem.num_screenable].astype(jnp.float32)  # Much faster than float64.
-    chosen = jnp.sort(jax.lax.top_k(ranks, working_size(problem, settings))[1])
+    _, best = jax.lax.top_k(
+        ranks.reshape(-1, width).max(1), working_size(problem, settings) // width
+    )
+    chosen = jnp.sort(best)
+    own = (width * chosen[:, None] + jnp.arange(width, dtype=jnp.int32)).ravel()
     others = jnp.arange(problem.num_screenable, problem.start.size, dtype=jnp.int32)
-    return chosen, jnp.concatenate([chosen, others])
+    return chosen, jnp.concatenate([own, others])
 
 
 def oversized(problem: Problem, settings: Settings, free: Array) -> Array | bool:

@@ -43,7 +43,7 @@ class Dense:
 
     def square_dot(self, variance: Array) -> Array:
         """Returns `(X * X) @ variance`."""
-        return variance @ (self.columns**2 if self.squares is None else self.squares)
+        return (variance.T @ (self.columns**2 if self.squares is None else self.squares)).T
 
     def square_sums(self, weights: Array) -> Array:
         """Returns `weights @ (X * X)`."""

@@ -57,9 +57,6 @@ class MultinomialGLM(GLM):
         predictor = self.design.dot(params["coef"]) + params.get("intercept", 0)
         return jnp.where(self.weights > 0, predictor.T, 0)
 
-    def _variance(self, sd: Params) -> Float[Array, "free rows"]:
-        return jax.vmap(super()._variance, -1)(sd)
-
     def _scores(self, predictor: Array, sd: Params | None) -> tuple[Array, np.ndarray]:
         """Returns each class's score, by node, class and row, and the weights of the nodes."""
         basis, dtype = self._basis, predictor.dtype
@@ -118,4 +115,9 @@ class MultinomialGLM(GLM):
 
     @property
     def num_screenable(self) -> int:
-        return 0
+        # Draws are made for each coefficient, so the zeros' share cannot be held as a variance.
+        return 0 if self.uses_draws else super().num_screenable
+
+    @property
+    def column_size(self) -> int:
+        return self.y.shape[1] - 1

@@ -179,10 +179,15 @@ class Problem:
         """How many leading coordinates `restrict` can choose among."""
         return 0
 
-    def restrict(self, chosen: Array, mean: Params, sd: Params | None) -> Problem:
-        """Returns the problem in the `chosen` screenable coordinates and all the other ones.
+    @property
+    def column_size(self) -> int:
+        """How many consecutive screenable coordinates form a column, which is chosen whole."""
+        return 1
 
-        The screenable coordinates that are left out have a mean of zero, and keep their `sd`.
+    def restrict(self, chosen: Array, mean: Params, sd: Params | None) -> Problem:
+        """Returns the problem in the `chosen` columns and the coordinates that are not screenable.
+
+        The columns that are left out have a mean of zero, and keep their `sd`.
         """
         raise NotImplementedError
 
@@ -213,6 +218,11 @@ class Problem:
     @property
     def classifies(self) -> bool:
         """Whether it observes classes, which a fit can separate perfectly."""
+        return False
+
+    @property
+    def heavy_tailed(self) -> bool:
+        """Whether its loss is known to discount outlying rows, and so to be concave in them."""
         return False
 
     @property

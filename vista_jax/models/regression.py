@@ -101,12 +101,13 @@ class GLM(Problem):
         return jnp.where(self.weights > 0, predictor.T, 0).T
 
     def _variance(self, sd: Params) -> Array:
+        """Returns the predictor's variance, with the rows last."""
         variance = (
             self.held_variance
             + sd.get("intercept", 0) ** 2
             + self.design.square_dot(sd["coef"] ** 2)
         )
-        return jnp.where(self.weights > 0, variance, 0)
+        return jnp.where(self.weights > 0, variance.T, 0)
 
     def _prior(self, mean: Params, sd: Params | None) -> Array:
         """Returns the priors' negative log-density, averaged over the factors if there are any."""
@@ -209,7 +210,7 @@ class GLM(Problem):
         return flatten(self.sites, start | line._replace(scale=jnp.log(line.scale))._asdict())
 
     def interpolates(self, params: Params, *, merge_ties: bool = False) -> Array | bool:
-        if not self.family.heavy_tailed:
+        if not self.heavy_tailed:
             return False
         scale, counted = jnp.exp(params["scale"]), self.weights > 0
         near = counted & (jnp.abs(self.y - self._predictor(params)) < _DISCOUNTED * scale)
@@ -244,7 +245,9 @@ class GLM(Problem):
         return self.sites[0].size
 
     def _narrowed(self, chosen: Array, **changes: Any) -> Any:
-        sites = (dataclasses.replace(self.sites[0], shape=chosen.shape, labels=()), *self.sites[1:])
+        coef, *others = self.sites
+        shape = chosen.shape + coef.shape[1:]
+        sites = (dataclasses.replace(coef, shape=shape, labels=()), *others)
         readout = Readout.identity(sites, self.start.dtype)
         return dataclasses.replace(self, readout=readout, ridge=self.ridge[chosen], **changes)
 
@@ -253,9 +256,8 @@ class GLM(Problem):
         if sd is not None:
             # While the coefficients are points, there is no need to read the matrix.
             rest = sd["coef"].at[chosen].set(0) ** 2
-            held = jax.lax.cond(
-                rest.any(), self.design.square_dot, lambda _: jnp.zeros_like(self.weights), rest
-            )
+            none = jnp.zeros(self.weights.shape + rest.shape[1:], rest.dtype)
+            held = jax.lax.cond(rest.any(), self.design.square_dot, lambda _: none, rest)
         return self._narrowed(
             chosen, design=self.design.take(chosen).with_squares(), held_variance=held
         )
@@ -274,6 +276,10 @@ class GLM(Problem):
     @property
     def classifies(self) -> bool:
         return self.family.response in ("binary", "class")
+
+    @property
+    def heavy_tailed(self) -> bool:
+        return self.family.heavy_tailed
 
     @property
     def poisson_counts(self) -> Array | None:
@@ -322,7 +328,7 @@ class GLM(Problem):
         return clear_dispersion(self, params, int(_num_free(params)))
 
     def ties(self, params: Params) -> Ties | None:
-        return find_ties(self, params) if self.family.heavy_tailed else None
+        return find_ties(self, params) if self.heavy_tailed else None
 
 
 def __getattr__(name: str) -> type[GLM]:
