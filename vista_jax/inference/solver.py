@@ -169,6 +169,21 @@ def _objective(
     )
 
 
+def _screened_rest(
+    sparsity: Sparsity, settings: Settings, state: State, old: Array, tau: Array, moving: Array
+) -> tuple[Array, Relaxation]:
+    """Returns log widths that are stationary, since the zeros outside a working set keep them."""
+    if sparsity.groups.trivial:
+        resting = resting_log_scale(tau, state.felt_curvature(), settings.hyperprior)
+    else:
+        felt = state.felt_curvature(signed=True)
+        resting = resting_group_log_scales(sparsity.groups, tau, felt, old, settings.hyperprior)
+    # Wider zeros flatten the misfit, which widens them all again, so their mean overshoots.
+    step = jnp.sum(jnp.where(moving, resting - old, 0)) / jnp.maximum(jnp.sum(moving), 1)
+    relaxation = state.relaxation.after(step)
+    return resting + (relaxation.gain - 1) * step, relaxation
+
+
 def _rest_widths(
     problem: Problem, settings: Settings, state: State, strength: Array, wide: Array
 ) -> State:
@@ -178,21 +193,13 @@ def _rest_widths(
         return state
     sparsity, curvature = problem.sparsity, state.survey.curvature
     zero = sparsity.penalised & ~active(sparsity, state) & ~state.restless
-    tau, hyperprior = jnp.where(sparsity.penalised, strength, 1), settings.hyperprior
-    # Zeros outside a working set keep these widths, so they must be stationary.
-    if not screens(problem, settings):
-        resting = resting_log_scale(tau, curvature, hyperprior)
-    elif sparsity.groups.trivial:
-        resting = resting_log_scale(tau, state.felt_curvature(), hyperprior)
-    else:
-        felt = state.felt_curvature(signed=True)
-        resting = resting_group_log_scales(sparsity.groups, tau, felt, old, hyperprior)
+    tau = jnp.where(sparsity.penalised, strength, 1)
     if screens(problem, settings):
-        # Wider zeros flatten the misfit, which widens them all again, so their mean overshoots.
         moving = zero & state.wide & (state.iterations > 0)
-        step = jnp.sum(jnp.where(moving, resting - old, 0)) / jnp.maximum(jnp.sum(moving), 1)
-        state = state._replace(relaxation=state.relaxation.after(step))
-        resting += (state.relaxation.gain - 1) * step
+        resting, relaxation = _screened_rest(sparsity, settings, state, old, tau, moving)
+        state = state._replace(relaxation=relaxation)
+    else:
+        resting = resting_log_scale(tau, curvature, settings.hyperprior)
     kept = jnp.where(state.wide, old, -jnp.log(2 * curvature) / 2)
     log_width = jnp.where(zero, resting, kept)
     return state._replace(point=state.point._replace(log_width=log_width), wide=wide)
