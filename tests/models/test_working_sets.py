@@ -9,6 +9,7 @@ import scipy.sparse
 
 import vista_jax as vj
 from benchmarks.designs import respond
+from benchmarks.rare import rare_indicators
 from tests.helpers import slow, support
 from vista_jax.models.problem import Moments
 
@@ -64,18 +65,15 @@ def test_zeros_in_which_the_misfit_is_concave_reach_their_widths(dtype):
         assert vj.fit(vj.glm(X, 2 * X[:, 0] + rng.standard_cauchy(50), "cauchy")).converged
 
 
-def rare_indicators(seed, family):
-    """Three real columns, among indicators that may be set in only a row or two."""
-    rng = np.random.default_rng(seed)
-    X = 1.0 * (rng.random((120, 400)) < rng.uniform(0.01, 0.2, 400))
-    X[:, :3] = rng.normal(size=(120, 3))
-    return vj.glm(X, respond(rng, X[:, :3] @ [2, -2, 2], family), family)
+def rare_problem(seed, family):
+    return vj.glm(*rare_indicators(seed, family)[:2], family)
 
 
+@pytest.mark.filterwarnings("ignore:The fit keeps terms")
 @slow
 def test_the_widths_of_rare_indicators_settle_under_heavy_tails(dtype):
     for seed in range(20):
-        fit = vj.fit(rare_indicators(seed, "cauchy"))
+        fit = vj.fit(rare_problem(seed, "cauchy"))
         assert fit.converged
         assert support(fit)[:3] == [0, 1, 2]
 
@@ -84,4 +82,4 @@ def test_the_widths_of_rare_indicators_settle_under_heavy_tails(dtype):
 @pytest.mark.filterwarnings("ignore::vista_jax.SeparationWarning")
 def test_the_widths_of_rare_indicators_settle_near_separation(dtype):
     for seed in range(20):
-        assert vj.path(rare_indicators(seed, "bernoulli"), [100.0, 50.0, 30.0]).converged.all()
+        assert vj.path(rare_problem(seed, "bernoulli"), [100.0, 50.0, 30.0]).converged.all()

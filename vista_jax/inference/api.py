@@ -143,12 +143,12 @@ def fit(
     if tau is not None:
         result = solve_path(problem, settings, taus=_read_taus("tau", tau, 0), num=0, tick=None)[0]
     else:
-        result, price = automatic_fit(
+        result, findings = automatic_fit(
             problem, settings, folds=min(folds, problem.row_weights.size) if validating else None
         )
     warn_about(problem, result)
     if tau is None:
-        warn_about_selection(problem, settings, result, price, validating=validating)
+        warn_about_selection(problem, settings, result, findings, validating=validating)
     return result
 
 

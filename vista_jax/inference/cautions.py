@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +15,7 @@ from vista_jax.inference.moves import prices, total_price
 from vista_jax.inference.results import Fit, Path
 from vista_jax.inference.settings import Settings, sample_size
 from vista_jax.inference.validation import largest_margin
-from vista_jax.models.checks import SeparationWarning, is_concrete
+from vista_jax.models.checks import SeparationWarning, is_concrete, listed
 from vista_jax.models.problem import Problem
 from vista_jax.models.sites import Params, flatten, unflatten
 from vista_jax.optim.status import Status
@@ -28,6 +30,18 @@ class ConvergenceWarning(UserWarning):
 
 class OverdispersionWarning(UserWarning):
     """Counts vary more than a Poisson family allows, so the selected terms may be false."""
+
+
+class Findings(NamedTuple):
+    """What the warnings need from the compiled program, besides the fit.
+
+    Attributes:
+        price: The support's `price_over_dispersion`.
+        unchosen: The terms that entered the last solve although the extended BIC left them out.
+    """
+
+    price: Array
+    unchosen: Array
 
 
 def warn_about(problem: Problem, result: Fit | Path) -> None:
@@ -66,18 +80,35 @@ def price_over_dispersion(problem: Problem, settings: Settings, location: Array)
 
 
 def warn_about_selection(
-    problem: Problem, settings: Settings, result: Fit, price: Array, *, validating: bool
+    problem: Problem, settings: Settings, result: Fit, findings: Findings, *, validating: bool
 ) -> None:
-    """Warns if the family may have misled the selection, in a concrete fit that converged.
-
-    `price` is the support's `price_over_dispersion`.
-    """
+    """Warns if the family may have misled the selection, in a concrete fit that converged."""
     if not (is_concrete(result.status, problem) and result.converged):
         return
     params = unflatten(problem.sites, np.asarray(result.posterior.location))
     if not validating:
-        _warn_if_overdispersed(problem, params, price)
+        _warn_if_overdispersed(problem, params, findings.price)
+    if settings.variational:
+        _warn_of_unchosen_terms(problem, result, np.asarray(findings.unchosen))
     _warn_if_ties_hide_terms(problem, settings, params, validating)
+
+
+def _warn_of_unchosen_terms(problem: Problem, result: Fit, unchosen: np.ndarray) -> None:
+    """Names the terms that the variational objective would not hold at zero."""
+    names = [
+        name
+        for site, flags in unflatten(problem.sites, unchosen).items()
+        if flags.any()
+        for name in itertools.compress(result.labels(site), flags.ravel())
+    ]
+    if names:
+        warnings.warn(
+            f"The fit keeps terms that may be false: {listed(names)}. The search by extended BIC "
+            "left them out, but the variational objective would not hold them at zero. Under heavy "
+            "tails, a column that rests on a few rows can absorb an outlier in this way. Use "
+            "method='map', or pool rare levels.",
+            stacklevel=4,
+        )
 
 
 def _warn_if_overdispersed(problem: Problem, params: Params, price: Array) -> None:

@@ -157,7 +157,7 @@ def calibrated_path(
         settings.max_support(problem) < candidates, jnp.fmax(_LOWEST_LEVEL, crowded), _LOWEST_LEVEL
     )
     quiet = quiet_level(sample_size(problem), candidates).astype(dtype)
-    guide = search_support(problem, settings) if _needs_guide(problem, settings) else None
+    guide = search_support(problem, settings).node if _needs_guide(problem, settings) else None
     probes = num_probes(settings)
 
     def step(carry: _Descent, index: Array) -> tuple[_Descent, Any]:
@@ -208,7 +208,7 @@ def given_path(problem: Problem, settings: Settings, taus: Array, record: Record
     signals enter, and noise floods in after them. So each term of the automatic fit is put in at
     the first tau that could not hold it at zero, given the rest of that fit.
     """
-    sparsity, guide = problem.sparsity, search_support(problem, settings)
+    sparsity, guide = problem.sparsity, search_support(problem, settings).node
     scores, curvature = scores_if_dropped(sparsity, guide), guide.state.survey.curvature
     entry_tau = holding_tau(sparsity, scores, curvature, settings.variational, settings.hyperprior)
     # At the automatic fit's own tau, all of its terms are in.

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vista_jax.inference.cautions import price_over_dispersion
+from vista_jax.inference.cautions import Findings, price_over_dispersion
 from vista_jax.inference.compilation import program
 from vista_jax.inference.concavity import widened_root
 from vista_jax.inference.information import Information
@@ -72,18 +72,18 @@ def _shared(problem: Problem, settings: Settings) -> dict[str, Any]:
 
 
 @program("folds")
-def automatic_fit(problem: Problem, settings: Settings, *, folds: int | None) -> tuple[Fit, Array]:
-    """Chooses tau by extended BIC, or by cross-validation if there are folds.
-
-    It also returns the `price_over_dispersion`, which would otherwise need a program of its own.
-    """
+def automatic_fit(
+    problem: Problem, settings: Settings, *, folds: int | None
+) -> tuple[Fit, Findings]:
+    """Chooses tau by extended BIC, or by cross-validation if there are folds."""
     if folds is None:
-        state, known, _ = search_support(problem.prepare(), settings)
+        (state, known, _), unchosen = search_support(problem.prepare(), settings)
     else:
         settings = for_prediction(problem, settings)
         state, known = cross_validate(problem, settings, folds)
+        unchosen = jnp.zeros_like(problem.sparsity.penalised)
     fit = Fit(**_fields(problem, settings, state, known), **_shared(problem, settings))
-    return fit, price_over_dispersion(problem, settings, fit.posterior.location)
+    return fit, Findings(price_over_dispersion(problem, settings, fit.posterior.location), unchosen)
 
 
 @program("num", "tick")

@@ -64,6 +64,13 @@ _IMPROVEMENT = 1e-2
 _MILD_DAMPING = 0.25
 
 
+class Found(NamedTuple):
+    """The last solve, and the terms that entered it although the extended BIC left them out."""
+
+    node: Node
+    unchosen: Array
+
+
 class _Search(NamedTuple):
     """The next solve (`phase`, `start`, `aim`, `level`, `move`), and what is known so far.
 
@@ -132,6 +139,7 @@ def _learn(search: _Search, node: Node) -> _Search:
     moving, exchanging = search.phase == _MOVES, search.phase == _EXCHANGE
     # Scores under the damped weights say nothing of those under the true ones.
     improved = (search.phase <= _UNDAMPED) | (node.score < search.best.score - _IMPROVEMENT)
+    improved &= search.phase != _FINAL
     on_trial = (move.adds | exchanging | (search.phase == _PILOT)) & jnp.isfinite(node.score)
     kept = (search.phase <= _PATH) | (node.score < search.current.score) | on_trial
     # After a drop, the terms that remain deserve another look. After an add, the candidates do.
@@ -252,7 +260,7 @@ def _plan(problem: Problem, settings: Settings, price: Array, search: _Search) -
     return select((planned.phase == _FINAL) & alive & ~blocked & novel, restarted, planned)
 
 
-def search_support(problem: Problem, settings: Settings) -> Node:
+def search_support(problem: Problem, settings: Settings) -> Found:
     """Returns a stationary point of the paper's objective on the support of least extended BIC."""
     price, weights = prices(problem, settings), _damped_weights(problem)
 
@@ -310,4 +318,6 @@ def search_support(problem: Problem, settings: Settings) -> Node:
     state = done.current.state
     # A promising move that could not be solved leaves the support in doubt, and the status says so.
     status = jnp.where(state.status == Status.CONVERGED, done.doubt, state.status)
-    return done.current._replace(state=state._replace(status=status, iterations=done.iterations))
+    state = state._replace(status=status, iterations=done.iterations)
+    unchosen = active(problem.sparsity, state) & ~active(problem.sparsity, done.best.state)
+    return Found(done.current._replace(state=state), unchosen)

@@ -242,7 +242,7 @@ def _piloted(training: Problem, settings: Settings) -> Array | None:
     """Flags the terms of a fold's pilot. On wide Poisson data without one, the search stands in."""
     pilot = training.pilot(prices(training, settings))
     if pilot is None and training.poisson_counts is not None and has_few_rows(training):
-        pilot = search_support(training, settings).state.point.location
+        pilot = search_support(training, settings).node.state.point.location
     return None if pilot is None else training.sparsity.groups.any(pilot != 0)
 
 

@@ -10,6 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
+_MOST_NAMED = 8
+
 
 class SeparationWarning(UserWarning):
     """Selected columns, alone or together, predict a class or the zeros perfectly."""
@@ -21,6 +23,12 @@ def is_concrete(*values: Any) -> bool:
         isinstance(leaf, jax.core.Tracer) or not getattr(leaf, "is_fully_addressable", True)
         for leaf in jax.tree.leaves(values)
     )
+
+
+def listed(names: Sequence[Any]) -> str:
+    """Quotes the first few names for a message, and counts the rest."""
+    more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+    return ", ".join(map(repr, names[:_MOST_NAMED])) + more
 
 
 def choose(name: str, value: Any, options: Collection[str]) -> str:

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
+from vista_jax.models.checks import listed
+
 # The price on the rows' total weight. Without it, huge weights could balance on rounding errors.
 _WEIGHT_PRICE = 1e-5
 # A margin, or a column's part in a direction, is zero if it is below this share of the largest.
 _NEGLIGIBLE = 1e-5
 _ROWS_PER_COLUMN = 4
-_MOST_NAMED = 8
 
 
 class Selection(NamedTuple):
@@ -104,11 +105,10 @@ def separation_together(selected: Selection) -> list[str]:
     found = np.zeros(rest.size, bool)
     for split in selected.splits if rest.size > 1 else ():
         found |= separating_columns(selected.X[:, rest], split, selected.counts, selected.intercept)
-    if not (names := [repr(selected.names[j]) for j in rest[found].tolist()]):
+    if not (names := [selected.names[j] for j in rest[found].tolist()]):
         return []
-    more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
     return [
-        f"Columns {', '.join(names[:_MOST_NAMED])}{more} together separate the response: they "
+        f"Columns {listed(names)} together separate the response: they "
         "predict a class, or zero counts, perfectly. The data do not bound their coefficients, so "
         "the sizes and intervals reflect the prior."
     ]
