@@ -1,13 +1,12 @@
 """How often a Poisson fit keeps false terms, on few rows or noisy counts, and whether it warns."""
 
-import warnings
-
 import jax
 import numpy as np
 
 import vista_jax as vj
 from benchmarks.designs import Data, respond
 from benchmarks.report import print_header, print_machine, print_row
+from benchmarks.scoring import fit_and_warnings
 
 SHAPES = [
     ("poisson", 50, 500),
@@ -44,10 +43,8 @@ def noisy(seed: int, family: str, level: float, ratio: float) -> Data:
 
 def _fit(data: Data, family: str) -> tuple[vj.Fit, bool]:
     """Returns the fit, and whether it warns of overdispersion."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        fit = vj.fit(vj.glm(data.X, data.y, family))
-    return fit, any(warning.category is vj.OverdispersionWarning for warning in caught)
+    fit, caught = fit_and_warnings(data, family)
+    return fit, any(isinstance(warning, vj.OverdispersionWarning) for warning in caught)
 
 
 def outcome(data: Data, family: str) -> tuple[bool, bool, bool, bool]:

@@ -1,13 +1,11 @@
 """How often columns that rest on a few rows absorb outliers, and whether the fit warns."""
 
-import warnings
-
 import jax
 import numpy as np
 
-import vista_jax as vj
 from benchmarks.designs import Data, respond
 from benchmarks.report import print_header, print_machine, print_row
+from benchmarks.scoring import fit_and_warnings
 
 CASES = [(250, 50, 0.05), (120, 400, 0.2), (120, 400, 0.05)]
 SEEDS = range(10_000, 10_100)
@@ -26,11 +24,9 @@ def rare_indicators(
 
 def outcome(data: Data, family: str, method: str) -> tuple[int, int, bool, bool]:
     """Returns the false terms, the missed ones, and whether the fit warns of any and converged."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        fit = vj.fit(vj.glm(data.X, data.y, family), method=method)
+    fit, caught = fit_and_warnings(data, family, method=method)
     kept, real = np.asarray(fit.params["coef"]) != 0, data.coef != 0
-    warned = any(str(warning.message).startswith("The fit keeps terms") for warning in caught)
+    warned = any(str(warning).startswith("The fit keeps terms") for warning in caught)
     return int(np.sum(kept & ~real)), int(np.sum(~kept & real)), warned, bool(fit.converged)
 
 

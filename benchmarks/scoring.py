@@ -1,8 +1,9 @@
 """Scores of selection and coverage over simulated data sets."""
 
 import functools
+import warnings
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,6 +20,14 @@ class Answer(NamedTuple):
     upper: np.ndarray
     converged: bool = True
     nuisance: tuple[float, float, float] = (np.nan, np.nan, np.nan)
+
+
+def fit_and_warnings(data: Data, family: str, **options: Any) -> tuple[vj.Fit, list[Warning | str]]:
+    """Fits outside `jit`, and returns the warnings too."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit = vj.fit(vj.glm(data.X, data.y, family), **options)
+    return fit, [warning.message for warning in caught]
 
 
 @functools.partial(jax.jit, static_argnames="method")

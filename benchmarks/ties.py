@@ -1,13 +1,11 @@
 """How often tied responses hide real terms from a Cauchy fit, and whether it warns."""
 
-import warnings
-
 import jax
 import numpy as np
 
-import vista_jax as vj
 from benchmarks.designs import Data
 from benchmarks.report import print_header, print_machine, print_row
+from benchmarks.scoring import fit_and_warnings
 
 CASES = [
     *(("zeroed", share, 1.0) for share in (0.2, 0.3, 0.35, 0.4, 0.5)),
@@ -36,11 +34,9 @@ def tied(seed: int, kind: str, share: float, signal: float = 1.0) -> Data:
 
 def outcome(data: Data, family: str = "cauchy", select: str = "ebic") -> tuple[bool, bool, bool]:
     """Returns whether the fit converged, lacks a real term, and warns of ties that hide one."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        fit = vj.fit(vj.glm(data.X, data.y, family), select=select)
+    fit, caught = fit_and_warnings(data, family, select=select)
     missed = np.any((np.asarray(fit.params["coef"]) == 0) & (data.coef != 0))
-    warned = any(str(warning.message).startswith("Tied responses") for warning in caught)
+    warned = any(str(warning).startswith("Tied responses") for warning in caught)
     return bool(fit.converged), bool(missed), warned
 
 

@@ -33,7 +33,7 @@ class OverdispersionWarning(UserWarning):
 
 
 class Findings(NamedTuple):
-    """What the warnings need from the compiled program, besides the fit.
+    """What the warnings need. The fit's program returns it, to spare compiling a second one.
 
     Attributes:
         price: The support's `price_over_dispersion`.

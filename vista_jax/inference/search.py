@@ -139,7 +139,7 @@ def _learn(search: _Search, node: Node) -> _Search:
     moving, exchanging = search.phase == _MOVES, search.phase == _EXCHANGE
     # Scores under the damped weights say nothing of those under the true ones.
     improved = (search.phase <= _UNDAMPED) | (node.score < search.best.score - _IMPROVEMENT)
-    improved &= search.phase != _FINAL
+    improved &= search.phase != _FINAL  # `best` stays the support that the search chose.
     on_trial = (move.adds | exchanging | (search.phase == _PILOT)) & jnp.isfinite(node.score)
     kept = (search.phase <= _PATH) | (node.score < search.current.score) | on_trial
     # After a drop, the terms that remain deserve another look. After an add, the candidates do.
