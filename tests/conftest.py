@@ -4,6 +4,8 @@ import os
 import pathlib
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Workers and subprocesses share a GPU, and by default each would claim three quarters of it.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 os.environ.setdefault(
     "JAX_COMPILATION_CACHE_DIR", str(pathlib.Path(__file__).parents[1] / ".cache")
 )
@@ -32,3 +34,10 @@ def dtype(request):
 @pytest.fixture
 def tolerance(dtype):
     return 2e-4 if dtype == np.float32 else 1e-9
+
+
+@pytest.fixture
+def full_precision():
+    """The matrix precision inside a fit, for tests of its parts. Public calls set their own."""
+    with jax.default_matmul_precision("highest"):
+        yield

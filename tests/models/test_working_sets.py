@@ -32,6 +32,7 @@ def measure(problem, mean, sd):
         pytest.param("multinomial", scipy.sparse.csr_array, marks=slow),
     ],
 )
+@pytest.mark.usefixtures("full_precision")
 def test_values_and_derivatives_are_the_plain_ones(family, storage, dtype, tolerance):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(40, 12)) * (rng.random((40, 12)) < 0.6)
