@@ -79,6 +79,7 @@ def test_the_bound_is_near_the_average_where_two_classes_share_every_row(dtype):
 
 @pytest.mark.parametrize("storage", [np.asarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize("variational", [True, pytest.param(False, marks=slow)])
+@pytest.mark.usefixtures("full_precision")
 def test_the_curvature_is_the_diagonal_of_the_hessian(dtype, tolerance, storage, variational):
     """With 16 classes there are 135 coordinates, which is too many to probe one by one."""
     problem, (mean, sd) = weighted_problem(16, storage, dtype)
