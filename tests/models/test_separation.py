@@ -52,6 +52,31 @@ def test_a_fit_names_the_columns_that_separate_together():
         assert support(vj.fit(vj.glm(X, SPLIT, "bernoulli"))) == [3, 7]
 
 
+def separated_by_one_column(seed, indicator):
+    columns = simulate(seed).X
+    y = columns[:, 8] > 0
+    columns[:, 8] = y if indicator else columns[:, 8]
+    return vj.glm(columns, y, "bernoulli")
+
+
+@pytest.mark.parametrize("indicator", [False, True])
+def test_a_separated_fit_converges_with_rounds_to_spare(indicator, dtype):
+    for seed in range(20):
+        with pytest.warns(vj.SeparationWarning, match="Column 8"):
+            fit = vj.fit(separated_by_one_column(seed, indicator), max_iterations=200)
+        assert fit.converged
+        assert support(fit) == [8]
+        assert np.isfinite(fit.interval()["coef"]).all()
+
+
+@slow
+def test_a_separated_path_converges_throughout(dtype):
+    with pytest.warns(vj.SeparationWarning, match="Column 8"):
+        path = vj.path(separated_by_one_column(0, indicator=True))
+    assert path.converged.all()
+    assert support(path[-1]) == [8]
+
+
 def test_overlapping_classes_raise_no_warning():
     with warnings.catch_warnings(action="error", category=vj.SeparationWarning):
         assert support(vj.fit(vj.glm(*simulate(0, "bernoulli")[:2], "bernoulli")))

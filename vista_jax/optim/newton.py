@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -66,6 +67,18 @@ def conjugate_gradient(
     ).step
 
 
+def _log_width_change(step: Array, selected: Array) -> Array:
+    """Returns the change in each log width, along a curve whose tangent is `step`.
+
+    The squared width moves linearly, which is exact for a quadratic loss. But the width of a
+    `selected` coefficient itself moves linearly, as its location does. Under separation the two
+    grow in proportion along a narrow valley, which any other curve would leave at once.
+    """
+    power = jnp.where(selected, 1, 2).astype(step.dtype)
+    limit = math.log(_LARGEST_WIDTH_FACTOR)
+    return jnp.clip(jnp.log1p(jnp.maximum(power * step, -1)) / power, -limit, limit)
+
+
 def line_search(
     objective: Callable[[Variables], Array],
     start: Variables,
@@ -96,6 +109,7 @@ def line_search(
     """
     inward = -groups.mean(step.location * groups.direction(start.location))
     crossing = jnp.where(penalised & (inward > 0), groups.rms(start.location) / inward, jnp.inf)
+    selected = penalised & (groups.rms(start.location) > 0)
 
     def attempt(
         carry: tuple[Variables, Array, Array, Array],
@@ -103,13 +117,10 @@ def line_search(
         _, _, length, count = carry
         point = Variables(jnp.where(length >= crossing, 0, start.location + length * step.location))
         if start.log_width is not None and step.log_width is not None:
-            # A step that is linear in the squared width is exact for a quadratic loss.
-            limit = _LARGEST_WIDTH_FACTOR**2
-            factor = jnp.clip(1 + 2 * length * step.log_width, 1 / limit, limit)
+            growth = _log_width_change(length * step.log_width, selected)
             spare = jnp.maximum(reach - length * jnp.abs(step.location), 0)
             room = jnp.log1p(spare / _OUTERMOST * jnp.exp(-start.log_width))
-            growth = jnp.minimum(jnp.log(factor) / 2, room)
-            point = point._replace(log_width=start.log_width + growth)
+            point = point._replace(log_width=start.log_width + jnp.minimum(growth, room))
         accepted = objective(point) <= ceiling + _ARMIJO * length * slope
         # Halving alone would approach the first zero without ever landing on it.
         first = jnp.min(crossing)
