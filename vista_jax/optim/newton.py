@@ -87,7 +87,7 @@ def line_search(
     ceiling: Array,
     slope: Array,
     reach: Array,
-    penalised: Array,
+    selected: Array,
     groups: Groups,
     enabled: Array,
 ) -> tuple[Variables, Array]:
@@ -100,7 +100,7 @@ def line_search(
         ceiling: The current objective plus its rounding error.
         slope: The objective's derivative along the step.
         reach: How far each location may move, with the growth of its width.
-        penalised: Which locations are penalised.
+        selected: Which locations are penalised, and in a group that is not zero.
         groups: Which of them reach zero together.
         enabled: If false, nothing is evaluated.
 
@@ -108,8 +108,7 @@ def line_search(
         The new point, and whether it was accepted. If not, the point is `start`.
     """
     inward = -groups.mean(step.location * groups.direction(start.location))
-    crossing = jnp.where(penalised & (inward > 0), groups.rms(start.location) / inward, jnp.inf)
-    selected = penalised & (groups.rms(start.location) > 0)
+    crossing = jnp.where(selected & (inward > 0), groups.rms(start.location) / inward, jnp.inf)
 
     def attempt(
         carry: tuple[Variables, Array, Array, Array],

@@ -46,6 +46,10 @@ class Objective(NamedTuple):
     max_support: Array
     reach: Array
 
+    def selected(self, point: Variables) -> Array:
+        """Flags the penalised locations whose group is not zero."""
+        return self.penalised & (self.groups.rms(point.location) > 0)
+
     def margin(self, point: Variables) -> Array:
         """Returns what the widths add to the penalised sizes."""
         if point.log_width is None:

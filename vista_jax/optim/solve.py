@@ -63,7 +63,7 @@ def _entrants(
     # Identical columns that entered together would share their coefficient at a saddle point.
     distinct = (top < jnp.roll(top, 1) * (1 - _TIE)).at[0].set(True)
     wanted = (top > _RIVAL_SHARE * top[0]) & distinct
-    room = objective.max_support - jnp.sum(objective.penalised & (groups.rms(point.location) > 0))
+    room = objective.max_support - jnp.sum(objective.selected(point))
     fits = jnp.cumsum(jnp.where(wanted, groups.size(tau)[index], 0)) <= room
     return groups.any(jnp.zeros(tau.shape, bool).at[index].set(wanted & fits))
 
@@ -175,7 +175,7 @@ def solve(
             ceiling=seen.value + noise,
             slope=jnp.vdot(system.gradient, step),
             reach=objective.reach,
-            penalised=objective.penalised,
+            selected=objective.selected(point),
             groups=objective.groups,
             enabled=newton,
         )
