@@ -38,7 +38,8 @@ def test_fits_have_the_same_support_and_intervals(family, design, dtype):
 
 def test_paths_have_the_same_points(dtype):
     def solve(problem):
-        path = vj.path(problem, np.geomspace(1000, 100, 10))
+        # At float32's default tolerance, either device may stop 3e-4 from the optimum.
+        path = vj.path(problem, np.geomspace(1000, 100, 10), tolerance=1e-5)
         return path.converged, path.params["coef"]
 
     (converged, coef), (_, wanted) = on_both(solve, "normal", "correlated")
