@@ -79,7 +79,9 @@ def gaps_from_nuts(seed: int) -> tuple[vj.Fit, dict[str, tuple[float, float]]]:
     problem = vj.gravity(**tables)
     fit = vj.fit(problem)
     sampler = peers.nuts(reference.model, NUTS_DRAWS, dense_mass=True, max_tree_depth=6)
-    draws = sampler(jax.random.key(0), reference.arrays(tables, selected(fit)), problem.priors)
+    data = jax.random.key(0), reference.arrays(tables, selected(fit)), problem.priors
+    # One small chain is a long run of tiny steps, which an accelerator cannot spread out.
+    draws = sampler(*jax.device_put(data, jax.devices("cpu")[0]))
     gaps = {}
     for name, ends in fit.interval().items():
         ours = np.array([ends[0], fit.params[name], ends[1]])
