@@ -2,7 +2,7 @@
 
     python -m examples.distributed --coordinator FIRST_HOST:PORT --processes 2 --rank 0
 
-`examples/launch.sh` starts every process on one machine.
+`examples/launch.sh` starts every process on the CPU of one machine.
 """
 
 import argparse
