@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: test test-all demo lint docs bench
+.PHONY: test test-all test-oldest demo lint docs bench
 
 # One stamp for each set of extras, so that a target installs only what it needs.
 .PRECIOUS: $(VENV)/.has-%
@@ -21,6 +21,9 @@ test: $(VENV)/.has-test
 
 test-all: $(VENV)/.has-test
 	$(BIN)/pytest -n auto --dist loadfile
+
+test-oldest:
+	UV_RESOLUTION=lowest-direct $(MAKE) test-all VENV=.cache/oldest
 
 demo: $(VENV)/.has-examples
 	$(BIN)/python -m examples.demo
