@@ -50,10 +50,10 @@ def refuse(
     """Raises an error that names the first column and row at which `bad` is true."""
     if not is_concrete(bad) or not np.any(bad):
         return
-    index = np.argwhere(np.atleast_1d(bad).T)[0][::-1]
+    index = np.argwhere(np.atleast_1d(bad).T)[0][::-1].tolist()
     place = f"row {index[0]}"
     if len(index) > 1:
-        place = f"column {int(index[1]) if columns is None else columns[index[1]]!r}, {place}"
+        place = f"column {index[1] if columns is None else columns[index[1]]!r}, {place}"
     raise ValueError(f"{name} has {what} at {place}. {remedy}")
 
 

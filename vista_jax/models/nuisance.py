@@ -98,7 +98,7 @@ def _profile(family: Family, rows: Rows, fitted: Array, index: Array, nodes: Arr
 
     middle, origin = nodes.size // 2, jnp.stack([start, start])
     outwards = np.r_[middle : nodes.size, middle - 1 : -1 : -1]
-    return jax.lax.scan(advance, origin, outwards)[1][np.argsort(outwards)]
+    return jax.lax.scan(advance, origin, jnp.asarray(outwards))[1][np.argsort(outwards)]
 
 
 def count_marginals(

@@ -69,7 +69,7 @@ def _readout(sites: tuple[Site, ...], columns: ColumnMoments, centre: float, rea
     mix = np.zeros((rows.size, scale.size))
     mix[0, positions["coef"]] = -columns.centre * columns.inverse_scale
     for index in effects:
-        mix[np.ix_(np.isin(rows, index), index)] = -1 / index.size
+        mix[np.ix_(np.flatnonzero(np.isin(rows, index)), np.asarray(index))] = -1 / index.size
     bounds: Any = (
         {s.name: -reach * (s.name == "lag_shift") * 1.0 for s in sites if s.support != "real"},
         {

@@ -92,7 +92,7 @@ def _block(
     if (gaps := np.setdiff1d(np.flatnonzero(needed), flat)).size:
         where = np.unravel_index(gaps[0], shape)
         names = [
-            calendar.name(first_day + where[0])
+            calendar.name(first_day + int(where[0]))
             if axis == 0 and calendar is not None and first_day is not None
             else f"{column} {grid.labels[axis][where[axis]]!r}"
             for axis, column in keys.items()
