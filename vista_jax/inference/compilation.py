@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 
+from vista_jax.inference.precision import Precision, precision_for, run_at
 from vista_jax.inference.settings import Settings
 from vista_jax.models.checks import is_concrete
 from vista_jax.models.problem import Problem
@@ -22,7 +23,7 @@ _Named = tuple[tuple[str, Any], ...]
 # One `jit` would keep a program for every shape that it ever saw, so each shape gets its own.
 _KEPT_PROGRAMS = 16
 # A program is hundreds of small kernels. XLA's older CPU code generator, with fewer LLVM passes,
-# compiles them in about half the time, and they run as fast.
+# compiles them in about half the time, and they run as fast. jax 0.12.2 has only the newer one.
 _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 # XLA hands large sums to the YNNPACK library. That saves a little on long ones, but on short ones
 # it is several times slower than XLA's own loops. This leaves it the products alone.
@@ -57,13 +58,20 @@ def _options(leaves: list[Any], *, short_sums: bool = False) -> _Named:
 
 @functools.lru_cache(maxsize=_KEPT_PROGRAMS)
 def _compiled(
-    function: Program, fixed: _Named, options: _Named, in_turn: bool, shapes: Hashable
+    function: Program,
+    fixed: _Named,
+    options: _Named,
+    precision: Precision,
+    in_turn: bool,
+    shapes: Hashable,
 ) -> Program:
     """Jits a function at full matrix precision, which accelerators lower by default."""
 
     def precise(problem: Problem, settings: Settings, arguments: dict[str, Any]) -> Any:
-        with jax.default_matmul_precision("highest"):
-            return function(problem, settings.with_draws(problem), **arguments, **dict(fixed))
+        return run_at(
+            precision,
+            lambda: function(problem, settings.with_draws(problem), **arguments, **dict(fixed)),
+        )
 
     precise.__name__ = function.__name__
     jitted = jax.jit(precise, compiler_options=dict(options))
@@ -91,7 +99,8 @@ def program(*static: str) -> Callable[[Program], Program]:
             shapes = tuple((jnp.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
             in_turn = not is_concrete(leaves) and _batches_in_turn(problem)
             options = _options(leaves, short_sums=problem.short_sums)
-            compiled = _compiled(function, fixed, options, in_turn, (structure, shapes))
+            precision = precision_for(leaves)
+            compiled = _compiled(function, fixed, options, precision, in_turn, (structure, shapes))
             return compiled(problem, settings, arguments)
 
         return call
