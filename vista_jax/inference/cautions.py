@@ -102,10 +102,11 @@ def _warn_of_unchosen_terms(problem: Problem, result: Fit, unchosen: np.ndarray)
         for name in itertools.compress(result.labels(site), flags.ravel())
     ]
     if names:
+        draws = "Chance in the fixed draws can cause this: raise num_draws. " * problem.uses_draws
         warnings.warn(
             f"The fit keeps terms that may be false: {listed(names)}. The search by extended BIC "
-            "left them out, but the variational objective would not hold them at zero. Under heavy "
-            "tails, a column that rests on a few rows can absorb an outlier in this way. Use "
+            f"left them out, but the variational objective would not hold them at zero. {draws}"
+            "Under heavy tails, a column that rests on a few rows can absorb an outlier: use "
             "method='map', or pool rare levels.",
             stacklevel=4,
         )

@@ -38,10 +38,10 @@ from vista_jax.inference.solver import (
     select,
     solve_at,
 )
-from vista_jax.models.problem import Problem
+from vista_jax.models.problem import Problem, Sparsity
 from vista_jax.optim.status import Status
 
-_EMPTY, _UNDAMPED, _PATH, _MOVES, _EXCHANGE, _PILOT, _FINAL, _DONE = range(8)
+_EMPTY, _UNDAMPED, _PATH, _MOVES, _EXCHANGE, _PILOT, _FINAL, _RAISED, _DONE = range(9)
 
 # A residual of this many standard errors changes the extended BIC by far less than one.
 _SEARCH_TOLERANCE = 0.01
@@ -62,6 +62,11 @@ _EXCHANGES = 3
 _IMPROVEMENT = 1e-2
 # Damping costs a few solves, so it is skipped unless some row would keep less than this share.
 _MILD_DAMPING = 0.25
+# If unchosen terms enter the last solve, tau rises by this factor, and the level by about its root.
+_RAISE = 16.0
+# That may steepen the penalty of a chosen term by this factor at most. It leaves a half-Cauchy's
+# almost unchanged, but a narrow hyperprior's would rise with tau, as the lasso's does.
+_STEEPENING = 2.0
 
 
 class Found(NamedTuple):
@@ -139,7 +144,6 @@ def _learn(search: _Search, node: Node) -> _Search:
     moving, exchanging = search.phase == _MOVES, search.phase == _EXCHANGE
     # Scores under the damped weights say nothing of those under the true ones.
     improved = (search.phase <= _UNDAMPED) | (node.score < search.best.score - _IMPROVEMENT)
-    improved &= search.phase != _FINAL  # `best` stays the support that the search chose.
     on_trial = (move.adds | exchanging | (search.phase == _PILOT)) & jnp.isfinite(node.score)
     kept = (search.phase <= _PATH) | (node.score < search.current.score) | on_trial
     # After a drop, the terms that remain deserve another look. After an add, the candidates do.
@@ -260,6 +264,26 @@ def _plan(problem: Problem, settings: Settings, price: Array, search: _Search) -
     return select((planned.phase == _FINAL) & alive & ~blocked & novel, restarted, planned)
 
 
+def _conclude(sparsity: Sparsity, settings: Settings, search: _Search, node: Node) -> _Search:
+    """Keeps a solve of the paper's objective, and raises tau once if unchosen terms entered it.
+
+    A chance correlation among fixed draws can widen a zero's factor more than the first tau allows
+    for. Heavy tails can too, but there a higher tau seldom helps, so only draws get a second solve.
+    """
+    new, old, first = node.state, search.current.state, search.phase == _FINAL
+    chosen, held, before = (active(sparsity, state) for state in (search.best.state, new, old))
+    converged = new.status == Status.CONVERGED
+    spared = held & (new.tau * new.survey.lam <= _STEEPENING * old.tau * old.survey.lam)
+    fewer = jnp.sum(held & ~chosen) < jnp.sum(before & ~chosen)
+    better = converged & fewer & jnp.all(spared | ~chosen)
+    again = first & converged & jnp.any(held & ~chosen) & (settings.noise is not None)
+    return search._replace(
+        phase=jnp.where(again, _RAISED, jnp.full_like(search.phase, _DONE)),
+        aim=search.aim._replace(tau=_RAISE * search.aim.tau),
+        current=select(first | better, node, search.current),
+    )
+
+
 def search_support(problem: Problem, settings: Settings) -> Found:
     """Returns a stationary point of the paper's objective on the support of least extended BIC."""
     price, weights = prices(problem, settings), _damped_weights(problem)
@@ -271,19 +295,17 @@ def search_support(problem: Problem, settings: Settings) -> Found:
         state, known = solve_at(rows, settings, search.start, search.aim)
         state = select(search.phase == _EMPTY, state.with_floor(), state)
         node = Node(state, at_fixed_scales(rows, known), extended_bic(rows, price, state))
-        planned, final = _plan(rows, settings, price, _learn(search, node)), search.phase == _FINAL
+        planned = _plan(rows, settings, price, _learn(search, node))
         if weights is not None:
             # Damped rows may let a variance collapse, for good, where the true ones would not.
             status = planned.best.state.status
             failed = (status != Status.CONVERGED) & (status != Status.SUPPORT_LIMIT)
             afresh = first._replace(damped=jnp.array(False))
             planned = select((planned.phase == _UNDAMPED) & failed, afresh, planned)
+        concluded = _conclude(problem.sparsity, settings, search, node)
+        planned = select(search.phase >= _FINAL, concluded, planned)
         return planned._replace(
-            phase=jnp.where(final, _DONE, planned.phase),
-            current=select(final, node, planned.current),
-            doubt=jnp.where(final, search.doubt, planned.doubt),
-            steps=planned.steps + 1,
-            iterations=search.iterations + state.iterations,
+            steps=planned.steps + 1, iterations=search.iterations + state.iterations
         )
 
     start, count = first_state(problem, settings), jnp.array(0, jnp.int32)
