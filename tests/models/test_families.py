@@ -58,8 +58,9 @@ def test_the_prior_is_normal_but_for_a_barrier_below_half_a_degree_of_freedom(dt
 
 def test_huge_counts_keep_their_accuracy_in_float32():
     y, eta = np.float32([1e6]), np.float32([np.log(1e6) + 0.002])
-    loss = counts.poisson_loss(eta, y) + counts.saturated_loss(np, np.float64(y))
-    np.testing.assert_allclose(loss, -stats.poisson.logpmf(1e6, np.exp(np.float64(eta))), atol=0.01)
+    loss = counts.poisson_loss(eta, y) + counts.saturated_loss(np, y.astype(float))
+    exact = -stats.poisson.logpmf(1e6, np.exp(eta.astype(float)))
+    np.testing.assert_allclose(loss, exact, atol=0.01)
 
 
 def test_student_t_keeps_its_accuracy_at_any_df(dtype):
