@@ -19,6 +19,7 @@ from numpyro.distributions.discrete import ZeroInflatedProbs
 
 from vista_jax.models.arguments import Call, off_zero
 from vista_jax.models.checks import is_concrete
+from vista_jax.models.count_densities import without_cancellation
 from vista_jax.models.problem import MAX_CLASS_LOSS, Moments, Problem, Sparsity
 from vista_jax.models.sites import (
     STRUCTURED,
@@ -93,7 +94,7 @@ def _scaled(site: dict, log_prob: Array) -> Array:
 
 
 def _log_density(site: dict) -> Array:
-    return site["fn"].log_prob(site["value"])
+    return without_cancellation(site["fn"]).log_prob(site["value"])
 
 
 def _family(site: dict) -> dist.Distribution:
