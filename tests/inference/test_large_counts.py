@@ -46,6 +46,15 @@ def test_a_poisson_model_of_ones_own_finds_the_real_terms_and_ends_on_the_true_w
 
 
 @slow
+@pytest.mark.filterwarnings("ignore::vista_jax.ConvergenceWarning")
+def test_so_does_its_variational_fit_with_more_widths_than_draws(dtype):
+    """The widths can cancel in the largest rows, which makes a narrow valley of the objective."""
+    fits = [vj.fit(bridged(*counts(seed))) for seed in range(20)]
+    assert sum(bool(fit.converged) for fit in fits) >= 18
+    assert sum(support(fit) == REAL for fit in fits) >= 17
+
+
+@slow
 def test_so_does_cross_validation():
     fits = [vj.fit(bridged(*counts(seed)), method="map", select="cv") for seed in range(6)]
     assert sum(set(REAL) <= set(support(fit)) for fit in fits) >= 5

@@ -166,6 +166,7 @@ def _objective(
         settings.hyperprior,
         aim.max_support,
         misfit.reach,
+        sampled=misfit.noise is not None,
     )
 
 

@@ -67,14 +67,15 @@ def conjugate_gradient(
     ).step
 
 
-def _log_width_change(step: Array, selected: Array) -> Array:
+def _log_width_change(step: Array, linear: Array) -> Array:
     """Returns the change in each log width, along a curve whose tangent is `step`.
 
-    The squared width moves linearly, which is exact for a quadratic loss. But the width of a
-    `selected` coefficient itself moves linearly, as its location does. Under separation the two
-    grow in proportion along a narrow valley, which any other curve would leave at once.
+    The squared width moves linearly, which is exact for a quadratic loss. Where `linear`, the width
+    itself does, to follow a narrow, straight valley that any other curve would leave at once. Under
+    separation, a selected coefficient and its width grow in proportion. Under fixed draws, widths
+    in the right proportions cancel one another in the rows that weigh most.
     """
-    power = jnp.where(selected, 1, 2).astype(step.dtype)
+    power = jnp.where(linear, 1, 2).astype(step.dtype)
     limit = math.log(_LARGEST_WIDTH_FACTOR)
     return jnp.clip(jnp.log1p(jnp.maximum(power * step, -1)) / power, -limit, limit)
 
@@ -88,6 +89,7 @@ def line_search(
     slope: Array,
     reach: Array,
     selected: Array,
+    sampled: bool,
     groups: Groups,
     enabled: Array,
 ) -> tuple[Variables, Array]:
@@ -101,7 +103,8 @@ def line_search(
         slope: The objective's derivative along the step.
         reach: How far each location may move, with the growth of its width.
         selected: Which locations are penalised, and in a group that is not zero.
-        groups: Which of them reach zero together.
+        sampled: Whether the objective is a mean over fixed draws.
+        groups: Which locations reach zero together.
         enabled: If false, nothing is evaluated.
 
     Returns:
@@ -116,7 +119,7 @@ def line_search(
         _, _, length, count = carry
         point = Variables(jnp.where(length >= crossing, 0, start.location + length * step.location))
         if start.log_width is not None and step.log_width is not None:
-            growth = _log_width_change(length * step.log_width, selected)
+            growth = _log_width_change(length * step.log_width, selected | sampled)
             spare = jnp.maximum(reach - length * jnp.abs(step.location), 0)
             room = jnp.log1p(spare / _OUTERMOST * jnp.exp(-start.log_width))
             point = point._replace(log_width=start.log_width + jnp.minimum(growth, room))

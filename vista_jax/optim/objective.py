@@ -33,6 +33,7 @@ class Objective(NamedTuple):
         hyperprior: The distribution of the weights.
         max_support: The most penalised locations that may be nonzero.
         reach: How far one step may move each location.
+        sampled: Whether `smooth` is a mean over fixed draws, which the widths scale.
     """
 
     smooth: Callable[[Variables], Array]
@@ -45,6 +46,7 @@ class Objective(NamedTuple):
     hyperprior: Hyperprior
     max_support: Array
     reach: Array
+    sampled: bool = False
 
     def selected(self, point: Variables) -> Array:
         """Flags the penalised locations whose group is not zero."""

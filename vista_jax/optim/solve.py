@@ -176,6 +176,7 @@ def solve(
             slope=jnp.vdot(system.gradient, step),
             reach=objective.reach,
             selected=objective.selected(point),
+            sampled=objective.sampled,
             groups=objective.groups,
             enabled=newton,
         )
