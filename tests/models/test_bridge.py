@@ -102,11 +102,14 @@ def test_the_reusable_priors_in_a_model_of_ones_own():
 def test_a_flat_direction_does_not_carry_a_model_into_rounding_error(dtype):
     """At a huge concentration NumPyro's density is noise. The reference is a Poisson fit."""
 
+    class Noisy(dist.NegativeBinomial2):
+        """A subclass keeps NumPyro's own arithmetic."""
+
     def model(X, y):
         coef = numpyro.sample("coef", dist.Laplace().expand([X.shape[1]]))
         mean = jnp.exp(numpyro.sample("intercept", dist.Normal(0, 10)) + X @ coef)
         concentration = numpyro.sample("concentration", dist.LogNormal(0, 3))
-        numpyro.sample("y", dist.NegativeBinomial2(mean, concentration), obs=y)
+        numpyro.sample("y", Noisy(mean, concentration), obs=y)
 
     for seed in range(60):
         X, rng = simulate(seed).X[:, :10], np.random.default_rng(seed)
