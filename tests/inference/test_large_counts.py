@@ -108,3 +108,17 @@ def test_damped_rows_do_not_collapse_a_variance_under_map():
         fit = vj.fit(vj.from_numpyro(mixed, X, exposure, y, sparse="coef"), method="map")
         assert fit.converged
         assert_allclose(fit.params["spread"], effects.std(), rtol=0.25)
+
+
+@slow_in_float64
+def test_counts_of_tens_of_millions_converge_although_the_widths_cancel(dtype):
+    sets = (simulate(seed, "poisson") for seed in range(150))
+    large = [data for data in sets if 1e7 < data.y.max() < 1e8]
+    assert len(large) >= 10
+    for X, y, coef in large:
+        fit = vj.fit(bridged(X, y))
+        assert fit.converged
+        assert set(np.flatnonzero(coef)) <= set(support(fit))
+        reference = refit(X, y, support(fit), "poisson")
+        error = fit.params["coef"][np.array(support(fit))] - reference.params[1:]
+        assert np.all(np.abs(error) < reference.bse[1:])

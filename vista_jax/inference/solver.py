@@ -166,7 +166,7 @@ def _objective(
         settings.hyperprior,
         aim.max_support,
         misfit.reach,
-        sampled=misfit.noise is not None,
+        draw_sd=None if misfit.noise is None else misfit.sd,
     )
 
 

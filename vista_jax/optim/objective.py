@@ -33,7 +33,7 @@ class Objective(NamedTuple):
         hyperprior: The distribution of the weights.
         max_support: The most penalised locations that may be nonzero.
         reach: How far one step may move each location.
-        sampled: Whether `smooth` is a mean over fixed draws, which the widths scale.
+        draw_sd: If `smooth` is a mean over fixed draws, their standard deviations at a point.
     """
 
     smooth: Callable[[Variables], Array]
@@ -46,7 +46,7 @@ class Objective(NamedTuple):
     hyperprior: Hyperprior
     max_support: Array
     reach: Array
-    sampled: bool = False
+    draw_sd: Callable[[Variables], Array] | None = None
 
     def selected(self, point: Variables) -> Array:
         """Flags the penalised locations whose group is not zero."""
@@ -102,8 +102,23 @@ class NewtonSystem(NamedTuple):
     inverse_diagonal: Array
 
 
+def _width_curvature(
+    objective: Objective, point: Variables, pull: Array, curvature: Array
+) -> Array:
+    """Returns the diagonal of the smooth part's Hessian in the log widths.
+
+    For a quadratic loss it is `pull + sd**2 * curvature`, and an exact mean makes the two terms
+    equal. Under fixed draws the widths can cancel one another, and the pull is then far the less.
+    """
+    pull = jnp.abs(pull)
+    if objective.draw_sd is None:
+        return 2 * pull
+    # The curvature is that at the location, which may be flat where the draws are not.
+    return pull + jnp.maximum(pull, objective.draw_sd(point) ** 2 * jnp.abs(curvature))
+
+
 def survey(
-    objective: Objective, point: Variables, tau: Array, curvature: Array
+    objective: Objective, point: Variables, tau: Array, measured: Array
 ) -> tuple[Survey, NewtonSystem]:
     """Measures the distance from stationarity, and sets up the Newton step."""
     groups, stacked = objective.groups, jnp.stack(jax.tree.leaves(point))
@@ -113,7 +128,7 @@ def survey(
     gradient = smooth_gradient[0]
     # Where the loss is nearly linear, no step should promise to gain much more than its value.
     curvature = jnp.maximum(
-        jnp.abs(curvature), (gradient / jnp.sqrt(jnp.abs(smooth) + 1e4) / 10) ** 2
+        jnp.abs(measured), (gradient / jnp.sqrt(jnp.abs(smooth) + 1e4) / 10) ** 2
     )
     curvature = jnp.where(curvature > 0, curvature, 1)
 
@@ -137,7 +152,8 @@ def survey(
     if point.log_width is not None:
         margin = objective.margin(point)
         pull = smooth_gradient[1] + 1  # The smooth part holds a barrier of -log(width).
-        diagonal = 2 * jnp.abs(pull) + jnp.maximum(margin * (slope + bend * margin), 0)
+        diagonal = _width_curvature(objective, point, pull, measured)
+        diagonal += jnp.maximum(margin * (slope + bend * margin), 0)
         inverse.append(jnp.where(objective.wide, 1 / jnp.maximum(diagonal, 1e-3), 0))
     inverse_diagonal = jnp.stack(inverse)
     total = jnp.where(inverse_diagonal > 0, smooth_gradient + penalty_gradient, 0)

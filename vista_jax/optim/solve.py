@@ -176,7 +176,7 @@ def solve(
             slope=jnp.vdot(system.gradient, step),
             reach=objective.reach,
             selected=objective.selected(point),
-            sampled=objective.sampled,
+            sampled=objective.draw_sd is not None,
             groups=objective.groups,
             enabled=newton,
         )
