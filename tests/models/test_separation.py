@@ -3,12 +3,14 @@
 import warnings
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import scipy.sparse
 from scipy.optimize import linprog
 
 import vista_jax as vj
+from benchmarks import peers
 from benchmarks.designs import simulate
 from tests.helpers import slow, support
 from vista_jax.models.separation import separating_columns
@@ -118,3 +120,15 @@ def test_the_overfitted_end_of_a_path_raises_no_warning():
     with warnings.catch_warnings(action="error", category=vj.SeparationWarning):
         path = vj.path(vj.glm(columns, y, "bernoulli"))
     assert separable(columns[:, support(path[-1])], y > 0, counts=False)
+
+
+@slow
+def test_a_gamma_hyperprior_holds_a_numpyro_fit_of_separated_classes(dtype):
+    for seed in range(10):
+        X = np.random.default_rng(seed).normal(size=(80, 20))
+        y = (X[:, 0] > X[:, 1]).astype(float)
+        problem = vj.from_numpyro(peers.regression, X, y, "bernoulli", sparse="coef")
+        fit = vj.fit(problem, hyperprior=dist.Gamma(4.0, 4.0))
+        assert fit.converged
+        assert support(fit) == [0, 1]
+        assert np.abs(fit.params["coef"]).max() < 30
