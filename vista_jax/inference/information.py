@@ -85,17 +85,18 @@ def _covariance_root(plain: Array, correction: Array, used: Array) -> Array:
     return scale[:, None] * solve_triangular(factor, identity, lower=True).T
 
 
-def _response_of_scales(plain: Array, mixed: Array, free: Array) -> Array:
-    """Returns what the factors' scales take from the Hessian by following the locations.
+def _response_of_scales(plain: Array, mixed: Array) -> Array:
+    """Returns what the free factors' scales take from the Hessian by following the locations.
 
     Under a quadratic misfit, a factor's objective has curvature 2 in its own log scale. Under an
     exponential one, as for a variance near zero, it has more, by the square of its own mixed
     derivative over its curvature. Without that the Hessian could come near zero.
+
+    The zeros' scales are held, since the result is conditional on the selection. Nor would this
+    curvature suit them: one that has widened over an outlier has up to hundreds of times more.
     """
-    own = jnp.diag(jnp.take(mixed, free, axis=1, mode="fill", fill_value=0))
     diagonal = jnp.diag(plain)
-    skew = own**2 / jnp.where(diagonal > 0, diagonal, jnp.inf)
-    curvature = jnp.full_like(mixed[0], 2).at[free].add(skew, mode="drop")
+    curvature = 2 + jnp.diag(mixed) ** 2 / jnp.where(diagonal > 0, diagonal, jnp.inf)
     return (mixed / curvature) @ mixed.T
 
 
@@ -107,7 +108,7 @@ def information(
     wanted: Array,
     ready: Array | bool = True,
 ) -> Information:
-    """Inverts the misfit's Hessian in the free locations, with the factors' scales responding.
+    """Inverts the misfit's Hessian in the free locations, with their factors' scales responding.
 
     This is linear response. It matters where the posterior is skewed, and is what widens a
     variance's interval in a hierarchical model. A search, which holds some coordinates as points,
@@ -123,12 +124,13 @@ def information(
     rows = _hessian_rows(misfit, point, free, jnp.sum(used))
 
     def factorise() -> tuple[Array, Array]:
-        plain = jnp.take(rows[:, 0], free, axis=1, mode="fill", fill_value=0)
+        block = jnp.take(rows, free, axis=2, mode="fill", fill_value=0)
+        plain = block[:, 0]
         correction = jnp.zeros_like(plain)
         if point.log_width is not None:
             correction = jax.lax.cond(
                 jnp.all(misfit.wide),
-                lambda: _response_of_scales(plain, rows[:, 1], free),
+                lambda: _response_of_scales(plain, block[:, 1]),
                 lambda: jnp.zeros_like(plain),
             )
         root = _covariance_root(plain, correction, used)
