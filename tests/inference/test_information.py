@@ -1,8 +1,6 @@
 """Calibrated intervals are conditional on the selection, so the zeros' factors leave them alone."""
 
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
@@ -10,6 +8,7 @@ from scipy.stats import cauchy, norm
 from statsmodels.tools.numdiff import approx_hess
 
 import vista_jax as vj
+from benchmarks import peers
 from benchmarks.designs import simulate
 from tests.helpers import slow, slow_in_float64, support
 
@@ -37,15 +36,8 @@ def by_glm(X, y):
     return vj.glm(X, y, "cauchy")
 
 
-def model(X, y):
-    coef = numpyro.sample("coef", dist.Normal().expand(X.shape[1:]))
-    level = numpyro.sample("level", dist.Normal(0, 10))
-    scale = numpyro.sample("scale", dist.LogNormal(0, 3))
-    numpyro.sample("y", dist.Cauchy(level + X @ coef, scale), obs=y)
-
-
 def by_numpyro(X, y):
-    return vj.from_numpyro(model, X, y, sparse="coef")
+    return vj.from_numpyro(peers.regression, X, y, "cauchy", sparse="coef")
 
 
 @pytest.mark.filterwarnings("ignore:The fit keeps terms")
