@@ -34,15 +34,17 @@ def is_fatal(status: Array) -> Array:
     )
 
 
+# A kink ends a solve in either of two statuses, and neither's usual remedy helps it.
+_KINK = "In a model of your own, smooth any kink: for example, replace Laplace with SoftLaplace."
 _MESSAGES = {
     Status.CONVERGED: "Converged.",
     Status.MAX_ITERATIONS: (
         "The solver ran out of iterations. Raise `max_iterations` or tau, and check that the data "
-        "identify the model. In float32, try float64."
+        f"identify the model. In float32, try float64. {_KINK}"
     ),
     Status.PRECISION: (
         "Progress stopped short of a stationary point, because precision ran out or the loss is "
-        "not smooth. Use float64: jax.config.update('jax_enable_x64', True)."
+        f"not smooth. Use float64: jax.config.update('jax_enable_x64', True). {_KINK}"
     ),
     Status.NOT_FINITE: (
         "The objective is not finite. Look for missing or impossible values in the data, and for a "
