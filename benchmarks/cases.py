@@ -17,7 +17,7 @@ from benchmarks import peers
 from benchmarks.designs import respond, simulate
 from benchmarks.report import first_and_later, peak_gigabytes
 
-Timing = tuple[float, float, Any]
+type Timing = tuple[float, float, Any]
 POINTS, SIGNALS = 50, 80
 _GLMNET = """
 suppressMessages(library(glmnet)); a <- commandArgs(TRUE)

@@ -34,7 +34,7 @@ def peak_gigabytes() -> float:
 
 
 def print_machine(*packages: str) -> None:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cores = os.process_cpu_count()
     versions = [
         f"{name} {importlib.metadata.version(name)}" for name in ("jax", "numpyro", *packages)
     ]

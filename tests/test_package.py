@@ -1,8 +1,13 @@
 import ast
+import doctest
+import importlib
+import inspect
+import pkgutil
 import sys
 
 import pytest
 
+import vista_jax as vj
 from tests.helpers import ROOT, run_python, slow
 
 LAYERS = {
@@ -31,6 +36,20 @@ def test_imports_run_one_way():
     assert seen > 100
 
 
+def test_every_signature_can_be_read():
+    """`inspect.signature` evaluates annotations, so it fails on a name that only mypy imports."""
+    seen = 0
+    for found in pkgutil.walk_packages(vj.__path__, "vista_jax."):
+        for value in list(vars(importlib.import_module(found.name)).values()):
+            if getattr(value, "__module__", None) == found.name:
+                members = vars(value) if inspect.isclass(value) else ()
+                for member in (value, *(getattr(value, name, None) for name in members)):
+                    if inspect.isfunction(member):
+                        inspect.signature(member)
+                        seen += 1
+    assert seen > 500
+
+
 def test_import_changes_nothing_and_extras_are_named():
     code = """
 import sys, jax
@@ -55,9 +74,6 @@ for use in (lambda: vj.plot, lambda: vj.sklearn, lambda: vj.to_arviz(None, None)
     ["penalty.prox", "optim.optimisers", pytest.param("models.glm", marks=pytest.mark.slow)],
 )
 def test_docstring_examples(module):
-    import doctest
-    import importlib
-
     result = doctest.testmod(importlib.import_module(f"vista_jax.{module}"))
     assert result.attempted
     assert not result.failed

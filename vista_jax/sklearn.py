@@ -1,7 +1,5 @@
 """scikit-learn estimators. They need the `sklearn` extra, and compute in float64."""
 
-from __future__ import annotations
-
 import dataclasses
 import numbers
 from collections.abc import Mapping

@@ -1,12 +1,11 @@
 """`fit` and `path`: their arguments and their checks."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+lazy from tqdm.auto import tqdm
 
 from vista_jax.inference.cautions import ConvergenceWarning as ConvergenceWarning  # For pickles.
 from vista_jax.inference.cautions import warn_about, warn_about_selection
@@ -201,8 +200,6 @@ def path(
         points,
     )
     if progress:
-        from tqdm.auto import tqdm
-
         bar = tqdm(total=points + (grid is None) * num_probes(settings), unit="solve")
 
         def tick(_: Array) -> None:

@@ -1,7 +1,5 @@
 """The warnings that follow a solve outside `jit`."""
 
-from __future__ import annotations
-
 import itertools
 import warnings
 from typing import NamedTuple

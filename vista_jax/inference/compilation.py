@@ -1,7 +1,5 @@
 """How the programs are compiled, kept and batched."""
 
-from __future__ import annotations
-
 import functools
 import os
 from collections.abc import Callable, Hashable
@@ -16,8 +14,8 @@ from vista_jax.inference.settings import Settings
 from vista_jax.models.checks import is_concrete
 from vista_jax.models.problem import Problem
 
-Program = Callable[..., Any]
-_Named = tuple[tuple[str, Any], ...]
+type Program = Callable[..., Any]
+type _Named = tuple[tuple[str, Any], ...]
 
 # On a CPU each program holds a thousand or more memory maps, and Linux allows a process 65,530.
 # One `jit` would keep a program for every shape that it ever saw, so each shape gets its own.

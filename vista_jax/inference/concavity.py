@@ -1,7 +1,5 @@
 """What the penalty's curvature adds to the covariance of an estimate."""
 
-from __future__ import annotations
-
 import jax.numpy as jnp
 from jax import Array
 

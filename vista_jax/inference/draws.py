@@ -1,7 +1,5 @@
 """The fixed draws that average a misfit, arranged to leave little sampling error."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

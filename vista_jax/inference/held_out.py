@@ -1,7 +1,5 @@
 """Which rows each fold holds out, and what they make of a fit."""
 
-from __future__ import annotations
-
 import jax
 import jax.numpy as jnp
 from jax import Array

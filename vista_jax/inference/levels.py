@@ -5,8 +5,6 @@ root curvature of the misfit, that takes `tau = k*c` for MAP, and about `k**2 * 
 Bayesian Lasso, where a zero's own scale lowers its weight.
 """
 
-from __future__ import annotations
-
 import jax.numpy as jnp
 from jax import Array
 

@@ -1,7 +1,5 @@
 """The extended BIC, and the changes to a support that promise to pay their price."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import jax

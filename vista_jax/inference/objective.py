@@ -1,7 +1,5 @@
 """The MAP and variational objectives of a problem, in the form that the solver takes."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 

@@ -1,7 +1,5 @@
 """Warm-started paths, each one `lax.scan`: on the self-calibrating grid, or on a given one."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -27,7 +25,7 @@ from vista_jax.inference.solver import (
 from vista_jax.models.problem import Problem, Sparsity, has_few_rows
 from vista_jax.optim.status import Status, is_fatal
 
-Record = Callable[[State, Information], Any]
+type Record = Callable[[State, Information], Any]
 
 _TOP_MARGIN = 1.02
 # Under fixed draws, the tau that holds a zero moves with the widths of the others.

@@ -4,8 +4,6 @@ Accelerators lower the precision unless asked for the highest, and CPUs do not. 
 asking makes a CPU's matrix-vector products about ten times slower, and less accurate.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -13,7 +11,7 @@ import jax
 
 from vista_jax.models.checks import is_concrete
 
-Precision = Literal["highest", "default", "by_platform"]
+type Precision = Literal["highest", "default", "by_platform"]
 
 _HIGHEST_IS_SLOW_ON_CPU = jax.__version_info__ >= (0, 12, 2)
 

@@ -1,7 +1,5 @@
 """The compiled programs behind `fit` and `path`."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """`Fit` and `Path`: immutable pytrees that hold results."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 import math

@@ -8,8 +8,6 @@ ends with a solve of the paper's objective at a tau that holds the rest at zero.
 loop around one call of the solver, because each further call would be compiled again.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import jax

@@ -1,7 +1,5 @@
 """The options of one call to `fit` or `path`."""
 
-from __future__ import annotations
-
 import dataclasses
 from typing import Any
 

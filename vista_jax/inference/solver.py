@@ -1,7 +1,5 @@
 """One warm-started solve of a problem, on a working set where the problem offers one."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple

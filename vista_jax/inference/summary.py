@@ -1,23 +1,19 @@
 """Tables of results, as plain text, as escaped HTML and as frames."""
 
-from __future__ import annotations
-
 import dataclasses
 import html
 import importlib
 import itertools
 import math
 import unicodedata
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from vista_jax.models.checks import choose
 from vista_jax.models.sites import Site
 from vista_jax.optim.status import Status
-
-if TYPE_CHECKING:
-    from vista_jax.inference.results import Fit, Path
+lazy from vista_jax.inference.results import Fit, Path
 
 # A longer site that is not sparse, such as a set of random effects, is folded into one line.
 _LONGEST_SITE = 12

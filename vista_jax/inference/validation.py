@@ -7,8 +7,6 @@ the rest at zero, and the held-out rows judge that solution. As in the search, o
 one call of the solver.
 """
 
-from __future__ import annotations
-
 import dataclasses
 from typing import NamedTuple
 

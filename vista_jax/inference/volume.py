@@ -1,7 +1,5 @@
 """How far a joint mode's noise parameters lie from the mode of their own marginal."""
 
-from __future__ import annotations
-
 import jax
 import jax.numpy as jnp
 from jax import Array

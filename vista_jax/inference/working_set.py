@@ -1,7 +1,5 @@
 """The working set of a wide problem: its size, its members, and the groups that it holds."""
 
-from __future__ import annotations
-
 import dataclasses
 
 import jax

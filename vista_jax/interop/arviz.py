@@ -1,7 +1,5 @@
 """Export to ArviZ."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The error for a missing optional dependency."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Iterator
 

@@ -1,13 +1,12 @@
 """Spreading the rows of a data set over devices and processes."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+lazy from jax.experimental.multihost_utils import process_allgather
 
 from vista_jax.models.checks import as_numbers, as_vector, require_finite
 
@@ -25,8 +24,6 @@ def shard_rows(*arrays: Any, weights: Any = None) -> tuple[Array, ...]:
         *arrays: Numeric arrays with the same number of rows.
         weights: Their frequency weights. None means ones.
     """
-    from jax.experimental.multihost_utils import process_allgather
-
     parts = [np.asarray(as_numbers(f"array {i}", array)) for i, array in enumerate(arrays)]
     lengths = {part.shape[:1] for part in parts}
     if len(lengths) != 1 or lengths & {(), (0,)}:

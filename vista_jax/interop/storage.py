@@ -1,7 +1,5 @@
 """`save` and `load`: a zip of arrays and JSON. `docs/storage.md` specifies the format."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 import json
@@ -44,7 +42,7 @@ _RECORDS: dict[str, Any] = {
 }
 _KINDS = {cls: kind for kind, cls in _RECORDS.items()}
 
-File = str | os.PathLike | IO[bytes]
+type File = str | os.PathLike | IO[bytes]
 
 
 def _encode(value: Any, arrays: list[np.ndarray]) -> Any:

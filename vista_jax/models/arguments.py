@@ -1,7 +1,5 @@
 """A user's function together with its arguments, as a pytree whose leaves are the arrays."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Callable
 from typing import Any

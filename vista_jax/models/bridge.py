@@ -1,7 +1,5 @@
 """Problems from NumPyro models."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from collections.abc import Callable, Sequence

@@ -6,8 +6,6 @@ the predictor, and is seen as a zero when it falls below a bound, or by chance. 
 the residuals by working ones, as EM does, so the weights of the least squares never change.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

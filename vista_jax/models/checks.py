@@ -1,7 +1,5 @@
 """Checks on input that every model shares. Values are checked only when they are concrete."""
 
-from __future__ import annotations
-
 import numbers
 import os
 from collections.abc import Collection, Sequence
@@ -124,7 +122,7 @@ def available_memory() -> float:
         return float(limit * jax.device_count())
     try:
         return float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") * jax.process_count())
-    except (AttributeError, ValueError):
+    except AttributeError, ValueError:
         return float("inf")
 
 

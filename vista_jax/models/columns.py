@@ -1,7 +1,5 @@
 """The options of `glm` that hold one value for each column: penalty factors and groups."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 
@@ -35,7 +33,7 @@ def _per_column(name: str, values: Any, encoding: Encoding | None, default: Any)
             raise ValueError(
                 f"{name} names {unknown[0]!r}, but the columns are {list(encoding.columns)}."
             )
-        values = [values[c] if c in values else default for c in encoding.columns]  # noqa: SIM401
+        values = [values[c] if c in values else default for c in encoding.columns]
     values = np.asarray(values, object)
     return values[encoding.sources] if values.shape == (len(encoding.columns),) else values
 

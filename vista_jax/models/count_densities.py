@@ -4,8 +4,6 @@ As NumPyro writes them, each is a small difference of terms that grow with the c
 concentration. Their rounding then hides the gain of a step, and can pass for the gain of a term.
 """
 
-from __future__ import annotations
-
 import copy
 import functools
 from collections.abc import Callable

@@ -4,8 +4,6 @@
 draws have the wrong spread, and without x64 they stop at 2**31. These draws are floats instead.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import jax

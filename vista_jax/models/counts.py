@@ -3,8 +3,6 @@
 Each is a negative log-probability less `-log Poisson(y; y)`, which depends on the data alone.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import jax.numpy as jnp

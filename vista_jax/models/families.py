@@ -1,7 +1,5 @@
 """The response families of `glm`. A new family is one more entry in `FAMILIES`."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from collections.abc import Callable
@@ -182,7 +180,7 @@ _NEGATIVE_BINOMIAL = Family(
     lambda eta, y, free: counts.negative_binomial_loss(eta, y, free["dispersion"]),
     _POISSON.mean,
 )
-FAMILIES = {
+FAMILIES: dict[str, Family] = {
     "normal": Family(
         "real", lambda eta, p: dist.Normal(eta, p["scale"], validate_args=False), (SCALE,)
     ),

@@ -1,11 +1,10 @@
 """Data frames as matrices. pandas, Polars and others share this code through narwhals."""
 
-from __future__ import annotations
-
 import dataclasses
 from typing import Any
 
 import numpy as np
+lazy import narwhals  # Users of arrays never wait for it.
 
 from vista_jax.models.checks import refuse, require_finite, require_memory
 
@@ -14,8 +13,6 @@ def as_frame(data: Any) -> Any:
     """Returns `data` as a narwhals frame, or None if it is not a data frame."""
     if not hasattr(data, "columns") and not hasattr(data, "collect_schema"):
         return None
-    import narwhals  # Imported late, so that users of arrays never wait for it.
-
     frame = narwhals.from_native(data, pass_through=True)
     if isinstance(frame, narwhals.LazyFrame):
         return frame.collect()
@@ -62,8 +59,6 @@ def column_values(frame: Any, name: Any, argument: str = "X") -> np.ndarray:
 
 def _levels(frame: Any, name: Any) -> tuple[str, ...] | None:
     """Returns the levels that a text or categorical column takes, or None for a numeric one."""
-    import narwhals
-
     column, values = frame.get_column(name), column_values(frame, name)
     if column.dtype.is_numeric() or column.dtype == narwhals.Boolean:
         return None

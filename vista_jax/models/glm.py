@@ -1,7 +1,5 @@
 """`glm`: from a user's X and y to a problem."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

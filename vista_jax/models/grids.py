@@ -1,7 +1,5 @@
 """The nodes on which the marginals of a family's parameters are computed."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """The normal family's fast path: a sum of squares, kept as a Gram matrix in a working set."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 

@@ -1,7 +1,5 @@
 """Problems from a plain loss function."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from typing import Any
 

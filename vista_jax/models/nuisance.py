@@ -4,8 +4,6 @@ Near zero the likelihood is flat below and falls steeply above, so a normal on t
 scale would put the upper end many times too high. The loss is therefore profiled along a grid.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

@@ -5,8 +5,6 @@ that lies within the response's own range. Least squares on it may then rank a f
 the true one. Here the residuals follow Student's t, with a scale for each support.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import jax.numpy as jnp

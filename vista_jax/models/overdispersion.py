@@ -6,9 +6,7 @@ and only a comparison without them tells. Real terms that a search has not found
 variance too. This runs on the host, in float64, once the fit is done.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -16,9 +14,7 @@ from scipy.special import betaln, expit, gammaln, log_expit, logsumexp
 
 from vista_jax.models.row_weights import are_exposures
 from vista_jax.models.sites import Params
-
-if TYPE_CHECKING:
-    from vista_jax.models.regression import GLM
+lazy from vista_jax.models.regression import GLM
 
 # Of the intercept, the log dispersion and the logit of excess zeros.
 _BOUNDS = [(None, None), (-10.0, 10.0), (-15.0, 15.0)]

@@ -7,8 +7,6 @@ several supports grow side by side, as a beam. Each is scored by a likelihood th
 zero as only a bound, or that has heavy tails.
 """
 
-from __future__ import annotations
-
 import jax.numpy as jnp
 from jax import Array
 

@@ -1,7 +1,5 @@
 """Reading a matrix of covariates, and predicting from a fitted GLM."""
 
-from __future__ import annotations
-
 import sys
 import warnings
 from typing import Any

@@ -12,11 +12,10 @@ from jax import Array
 
 from vista_jax.models.sites import Params, Readout, Site, flatten, pytree, unflatten
 from vista_jax.penalty.groups import Groups
+lazy from vista_jax.models.ties import Ties
 
 if TYPE_CHECKING:
     from jaxtyping import Float
-
-    from vista_jax.models.ties import Ties
 
 # Up to this many coordinates the curvature is exact. Beyond it, coordinates share a probe.
 _MAX_PROBES = 128

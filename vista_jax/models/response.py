@@ -1,7 +1,5 @@
 """Checking and coding the response of a GLM."""
 
-from __future__ import annotations
-
 import warnings
 from typing import Any, NamedTuple
 

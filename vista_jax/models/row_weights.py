@@ -1,7 +1,5 @@
 """Reading a `glm`'s weights, which count rows."""
 
-from __future__ import annotations
-
 import warnings
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Finding selected columns along which a likelihood of classes or counts rises without end."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, TypeVar, dataclass_transform
+from typing import TYPE_CHECKING, Any, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,7 @@ from numpyro.distributions import biject_to, constraints
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
 
-T = TypeVar("T")
-Params = dict[str, Array]
+type Params = dict[str, Array]
 
 ELEMENTWISE = ("real", "greater_than", "less_than", "interval")
 # Supports without parameters, which NumPyro can rebuild from the name alone.
@@ -39,14 +38,14 @@ def static(**options: Any) -> Any:
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
-def pytree(cls: type[T]) -> type[T]:
+def pytree[T](cls: type[T]) -> type[T]:
     """Makes a class an immutable dataclass and a pytree."""
     return jax.tree_util.register_dataclass(
         dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
     )
 
 
-def on_device(tree: T) -> T:
+def on_device[T](tree: T) -> T:
     """Makes every leaf a JAX array of a definite dtype, without compiling anything."""
     return jax.tree.map(
         lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(np.asarray(leaf)), tree

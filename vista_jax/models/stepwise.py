@@ -1,7 +1,5 @@
 """Forward selection by weighted least squares, with several supports grown side by side."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +19,7 @@ _PATIENCE = 8
 _REFITS, _FIRST_REFITS = 3, 9
 
 # What may score a support in place of least squares. Each has its own noise, with a `variance`.
-Likelihood = Censored | Outlying
+type Likelihood = Censored | Outlying
 
 
 class Line(NamedTuple):

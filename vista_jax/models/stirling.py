@@ -1,7 +1,5 @@
 """The error of Stirling's formula. Ratios of gamma functions written with it do not cancel."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import jax

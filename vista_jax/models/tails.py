@@ -5,8 +5,6 @@ interval too high. The joint posterior is therefore summed over a grid. At each 
 the coefficients widen or narrow as their standard errors would.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import jax

@@ -5,17 +5,13 @@ rows for outliers. Short of a collapse, that is a proper optimum, so the solver 
 The discounted rows still follow the real columns, which a score that only clips them shows.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from vista_jax.models.sites import Params
-
-if TYPE_CHECKING:
-    from vista_jax.models.regression import GLM
+lazy from vista_jax.models.regression import GLM
 
 # A value is a tie if it holds the first share of the rows. A fit rests on the ties if the second
 # share of the rows tie and lie within one scale of it.

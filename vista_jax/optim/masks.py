@@ -1,7 +1,5 @@
 """Reading the `mask`, `groups` and weights arguments against the parameters that they describe."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import jax

@@ -1,7 +1,5 @@
 """Nesterov acceleration with restart (Supp. 2)."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import jax

@@ -1,7 +1,5 @@
 """A second-order step on the current support, with the weights profiled out."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """The objective that the solve loop minimises, and what is measured at one point of it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

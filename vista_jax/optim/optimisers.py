@@ -1,7 +1,5 @@
 """The named optimisers, each a short chain of the public links."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import optax

@@ -1,7 +1,5 @@
 """Links that choose step sizes, and pass them on to the proximal step."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """What passes between the links of a chain, and the errors that they share."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import chex

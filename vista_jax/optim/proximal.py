@@ -1,7 +1,5 @@
 """The proximal step: the last link of every chain, and the keeper of the penalty weights."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import jax

@@ -1,7 +1,5 @@
 """Aitken's over-relaxation, for a fixed-point iteration whose error lies along one direction."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import jax.numpy as jnp

@@ -1,7 +1,5 @@
 """The one loop behind every fit: VISTA changes the support, and Newton steps finish on it."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import jax

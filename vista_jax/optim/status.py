@@ -1,7 +1,5 @@
 """How a solve ended."""
 
-from __future__ import annotations
-
 import enum
 
 from jax import Array

@@ -1,7 +1,5 @@
 """Step-size control for a chain that ends in the proximal step (Supp. 2)."""
 
-from __future__ import annotations
-
 import functools
 import inspect
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """Divergences from the variational factors to their priors (Section 3)."""
 
-from __future__ import annotations
-
 import math
 
 import jax.numpy as jnp

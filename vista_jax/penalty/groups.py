@@ -4,8 +4,6 @@ A group of `d` members costs `d` times the scalar penalty of its root mean squar
 quantity is therefore held once for each member, and scalar formulas apply to it unchanged.
 """
 
-from __future__ import annotations
-
 import dataclasses
 
 import jax

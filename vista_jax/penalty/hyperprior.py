@@ -1,10 +1,8 @@
 """The hyperprior on the penalty weights, and a minimiser for functions of one weight."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +11,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints
 
-Hyperprior: TypeAlias = dist.Distribution | None
+type Hyperprior = dist.Distribution | None
 
 # Weights stay within exp(+-40). Their squares then fit in float32, and a runaway ends.
 LOG_LAM_LIMIT = 40.0

@@ -1,7 +1,5 @@
 """The penalty with its weight minimised out, and its derivatives (Lemma 2)."""
 
-from __future__ import annotations
-
 import jax
 import jax.numpy as jnp
 from jax import Array

@@ -1,7 +1,5 @@
 """Proximal operators of the l1 and group penalties with a learned weight (Theorem 1)."""
 
-from __future__ import annotations
-
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike

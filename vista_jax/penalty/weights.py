@@ -1,7 +1,5 @@
 """The penalties that the optimisers can apply. A new penalty is one more class like these."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from typing import Any, Protocol

@@ -1,7 +1,5 @@
 """What the figures share: the entries of a result, and text that is shown as it was typed."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 

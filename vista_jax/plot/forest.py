@@ -1,7 +1,5 @@
 """Forest plots: one row for each estimate and its interval."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The paper's trajectory figures: estimates and intervals along a path."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Reading an adjacency, as a list of borders or as a matrix, against a set of places."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """`gravity`: from a user's tables to a problem."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -33,7 +31,7 @@ _CORRELATION_PRIOR = (0.0, 1.5)
 # The sds of priors about the scanned lag: on the logit of the shift's range, and on the log width.
 _SHIFT_SD, _WIDTH_SD = 0.7, 0.7
 
-_Scalars = dict[str, tuple[str, tuple[float, float]]]
+type _Scalars = dict[str, tuple[str, tuple[float, float]]]
 
 
 def _names(argument: str, chosen: Any, options: Collection[Any]) -> list[Any]:

@@ -1,7 +1,5 @@
 """The grid of periods, origins and destinations, and the counts on it."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """Reading covariate tables into arrays, each at its own level of the grid."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """The covariates' part of the predictor. No product forms a cells-by-covariates matrix."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The flattened Gaussian filter that turns daily series into one value for each period."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from typing import Any

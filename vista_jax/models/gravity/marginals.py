@@ -4,8 +4,6 @@ With few periods or places these are far from normal on any scale. So the effect
 under a normal approximation to their likelihood alone, and the two scalars are summed over a grid.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import jax

@@ -1,7 +1,5 @@
 """Expected flows from a fitted gravity model."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import jax.numpy as jnp

@@ -1,7 +1,5 @@
 """Gaussian Markov priors for random effects: AR(1) over periods, and CAR over places (Supp. 5)."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

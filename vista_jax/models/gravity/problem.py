@@ -1,7 +1,5 @@
 """The gravity model as a problem: its likelihood on the grid, and its priors."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from typing import Any

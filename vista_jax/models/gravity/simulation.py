@@ -1,7 +1,5 @@
 """Simulated flows from the gravity model. They stand for no real place or time."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import jax

@@ -1,7 +1,5 @@
 """Rough estimates from which the solver starts."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Reading long tables: their columns, the labels in their keys, and their dates."""
 
-from __future__ import annotations
-
 import dataclasses
 import datetime
 import re
@@ -13,7 +11,7 @@ import numpy as np
 from vista_jax.models.checks import as_numbers, missing, refuse
 from vista_jax.models.frames import as_frame
 
-Label = str | int | float
+type Label = str | int | float
 
 
 def _label(value: Any) -> Label:
