@@ -9,10 +9,11 @@ import pytest
 import vista_jax as vj
 from benchmarks.designs import simulate
 from tests.helpers import ROOT, slow
-from vista_jax.inference import compilation, precision
+from vista_jax.inference import compilation
 from vista_jax.inference.settings import Settings
 from vista_jax.models.gravity.lag import Windows, filter_derivative
 
+ON_CPU = jax.default_backend() == "cpu"
 KEY = jax.random.key(0)
 DAILY, START, END = np.ones((40, 3)), np.array([10, 20]), np.array([19, 29])
 SETTINGS = Settings(False, 50, 40, None, 1e-5, 10, 1.0, None)
@@ -69,19 +70,12 @@ def test_from_the_data_to_predictions(family):
     assert precisions(predict, *simulate(0, family)[:2]) == {"highest"}
 
 
-@pytest.fixture(params=[False, True], ids=["before_0.12.2", "from_0.12.2"])
-def spares_cpu(request, monkeypatch):
-    """Takes each jax's route, whichever is installed. Says whether the CPU is left its default."""
-    monkeypatch.setattr(precision, "_HIGHEST_IS_SLOW_ON_CPU", request.param)
-    return request.param and jax.default_backend() == "cpu"
-
-
 @compilation.program()
 def multiply(problem, settings, left, right):
     return left @ right, jax.config.jax_default_matmul_precision == "highest"
 
 
-def test_a_traced_program_keeps_full_precision_for_accelerators(spares_cpu):
+def test_a_traced_program_keeps_full_precision_for_accelerators():
     problem = vj.glm(*simulate(0)[:2])
 
     def product(left, right):
@@ -93,11 +87,11 @@ def test_a_traced_program_keeps_full_precision_for_accelerators(spares_cpu):
     constant()  # The program of a plain call must not be reused.
     for call in [(product, DAILY.T, DAILY), (constant,)]:
         assert precisions(*call) == precisions(*call, platform="cuda") == {"highest"}
-        assert precisions(*call, platform="cpu") == {"lower" if spares_cpu else "highest"}
+        assert precisions(*call, platform="cpu") == {"lower" if ON_CPU else "highest"}
 
 
 @pytest.mark.parametrize("shape", [(64,), (64, 64)], ids=["vector", "matrix"])
-def test_products_keep_every_digit_however_they_are_called(spares_cpu, shape, dtype):
+def test_products_keep_every_digit_however_they_are_called(shape, dtype):
     rng, problem = np.random.default_rng(0), vj.glm(*simulate(0)[:2])
     left, right = rng.normal(size=(64, 64)), rng.normal(size=shape)
 
@@ -109,5 +103,5 @@ def test_products_keep_every_digit_however_they_are_called(spares_cpu, shape, dt
 
     for call in (product, jax.jit(product), mapped):
         found, asked_for_highest = call(left.astype(dtype))
-        assert asked_for_highest != spares_cpu
+        assert asked_for_highest != ON_CPU
         np.testing.assert_allclose(found, left @ right, rtol=0, atol=256 * np.finfo(dtype).eps)

@@ -20,9 +20,9 @@ type _Named = tuple[tuple[str, Any], ...]
 # On a CPU each program holds a thousand or more memory maps, and Linux allows a process 65,530.
 # One `jit` would keep a program for every shape that it ever saw, so each shape gets its own.
 _KEPT_PROGRAMS = 16
-# A program is hundreds of small kernels. XLA's older CPU code generator, with fewer LLVM passes,
-# compiles them in about half the time, and they run as fast. jax 0.12.2 has only the newer one.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# A program is hundreds of small kernels. With fewer LLVM passes they compile a little sooner, and
+# run as fast.
+_CPU_OPTIONS = {"xla_backend_optimization_level": 1}
 # XLA hands large sums to the YNNPACK library. That saves a little on long ones, but on short ones
 # it is several times slower than XLA's own loops. This leaves it the products alone.
 _SHORT_SUM_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}

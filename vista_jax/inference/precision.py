@@ -1,6 +1,6 @@
 """Full precision in a program's matrix products, asked for only where that is of use.
 
-Accelerators lower the precision unless asked for the highest, and CPUs do not. From jax 0.12.2,
+Accelerators lower the precision unless asked for the highest, and CPUs do not. In jax 0.12.2,
 asking makes a CPU's matrix-vector products about ten times slower, and less accurate.
 """
 
@@ -13,12 +13,10 @@ from vista_jax.models.checks import is_concrete
 
 type Precision = Literal["highest", "default", "by_platform"]
 
-_HIGHEST_IS_SLOW_ON_CPU = jax.__version_info__ >= (0, 12, 2)
-
 
 def precision_for(leaves: list[Any]) -> Precision:
     """Returns what a program of these arguments should ask for."""
-    if not _HIGHEST_IS_SLOW_ON_CPU or jax.default_backend() != "cpu":
+    if jax.default_backend() != "cpu":
         return "highest"
     # This transfer goes to the default device, and is traced inside a caller's `jit`.
     arrays = [jax.device_put(0), *(leaf for leaf in leaves if isinstance(leaf, jax.Array))]

@@ -107,9 +107,7 @@ class GLM(Problem):
             + sd.get("intercept", 0) ** 2
             + self.design.square_dot(sd["coef"] ** 2)
         )
-        # Transposing before the mask makes jax 0.8.0 and 0.8.1 fold constant data wrongly.
-        counted = jnp.expand_dims(self.weights > 0, range(1, variance.ndim))
-        return jnp.where(counted, variance, 0).T
+        return jnp.where(self.weights > 0, variance.T, 0)
 
     def _prior(self, mean: Params, sd: Params | None) -> Array:
         """Returns the priors' negative log-density, averaged over the factors if there are any."""
