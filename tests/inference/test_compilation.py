@@ -8,6 +8,7 @@ from benchmarks.designs import simulate
 from tests.helpers import refit, slow, slow_in_float64, support
 from vista_jax.inference import compilation
 from vista_jax.inference.settings import Settings
+from vista_jax.models.design import Dense
 
 cpu_only = pytest.mark.skipif(jax.default_backend() != "cpu", reason="The options are for CPUs.")
 
@@ -69,20 +70,21 @@ def test_jaxs_own_switch_for_quick_compilation_is_not_overridden(monkeypatch):
 
 
 @cpu_only
-def test_short_sums_are_kept_from_the_library_that_is_slow_at_them(monkeypatch):
+@pytest.mark.parametrize("family", ["normal", "poisson"])
+def test_the_designs_products_are_kept_from_the_library_that_is_slow_at_them(family, monkeypatch):
     """A value that XLA stopped accepting would be left out without a word."""
     monkeypatch.delenv("XLA_FLAGS", raising=False)
-    lowered = jax.jit(lambda x: x.sum(axis=0)).lower(jnp.ones((5, 100_000)))
+    problem = vj.glm(*simulate(0, family)[:2], family)
+    options = compilation._options([], design_products=problem.design_products)
 
-    def uses_library(family):
-        problem = vj.glm(*simulate(0, family)[:2], family)
-        options = compilation._options([], short_sums=problem.short_sums)
-        return "ynn_fusion" in lowered.compile(dict(options)).as_text()
+    @jax.jit
+    def gradient(design, residual):
+        return jax.linear_transpose(design.dot, jnp.ones(64))(residual)
 
+    lowered = gradient.lower(Dense(jnp.ones((64, 10_000))), jnp.ones(10_000))
     if "ynn_fusion" not in lowered.compile().as_text():
-        pytest.skip("This XLA does its own sums.")
-    assert uses_library("normal")
-    assert not uses_library("poisson")
+        pytest.skip("This XLA does its own products.")
+    assert "ynn_fusion" not in lowered.compile(dict(options)).as_text()
 
 
 @slow

@@ -41,7 +41,6 @@ class NormalGLM(GLM):
     square_sums: Array | None = None
     gram: Array | None = None
     anchor: Anchor | None = None
-    short_sums = False
 
     @property
     def _values_per_row(self) -> int:

@@ -84,7 +84,7 @@ class GLM(Problem):
     output: GLMPredictor
     self_contained = True
     estimates_by_marginals = False
-    short_sums = True
+    design_products = True
 
     @property
     def family(self) -> Family:
