@@ -2,7 +2,6 @@
 
 import argparse
 import functools
-import warnings
 
 import jax
 import numpy as np
@@ -34,12 +33,8 @@ def horseshoe(data: Data, family: str) -> Answer:
 
 
 def lasso(data: Data, family: str) -> Answer:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
-        warnings.simplefilter("ignore", UserWarning)
-        logistic = {"penalty": "l1", "solver": "liblinear", "scoring": "neg_log_loss"}
-        model = LogisticRegressionCV(**logistic) if family == "bernoulli" else LassoCV()
-        coef = model.fit(data.X, data.y).coef_.ravel()
+    logistic = LogisticRegressionCV(l1_ratios=[1], scoring="neg_log_loss")
+    coef = (logistic if family == "bernoulli" else LassoCV()).fit(data.X, data.y).coef_.ravel()
     return Answer(coef != 0, coef * np.nan, coef * np.nan)
 
 
