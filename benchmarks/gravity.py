@@ -10,6 +10,7 @@ import vista_jax as vj
 from benchmarks import gravity_reference as reference
 from benchmarks import peers
 from benchmarks.report import (
+    compiling_and_running,
     first_and_later,
     peak_gigabytes,
     print_header,
@@ -44,8 +45,7 @@ def recovery() -> None:
 def path() -> None:
     tables, _ = vj.simulate_gravity(jax.random.key(100))
     problem, taus = vj.gravity(**tables), np.geomspace(250, 10, 100)
-    compiling, compiled = timed(lambda: jax.jit(vj.path).lower(problem, taus).compile())
-    seconds, result = timed(lambda: compiled(problem, taus))
+    compiling, seconds, result = compiling_and_running(lambda: vj.path(problem, taus))
     memory, data = peak_gigabytes(), reference.arrays(tables)
 
     arguments = {"model_args": (data, problem.priors), "dynamic_args": True}

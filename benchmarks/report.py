@@ -27,6 +27,21 @@ def first_and_later(function: Callable[[], Any], repeats: int = 3) -> tuple[floa
     return first, statistics.median(timed(function)[0] for _ in range(repeats)), result
 
 
+def compiling_and_running(function: Callable[[], Any]) -> tuple[float, float, Any]:
+    """Splits the time of one call at the end of its longest compilation."""
+    start, compilations = time.perf_counter(), [(0.0, 0.0)]
+
+    def record(event: str, duration_secs: float, **_: Any) -> None:
+        if event.endswith("backend_compile_duration"):
+            compilations.append((duration_secs, time.perf_counter() - start))
+
+    jax.monitoring.register_event_duration_secs_listener(record)
+    seconds, result = timed(function)
+    jax.monitoring.unregister_event_duration_listener(record)
+    compiling = max(compilations)[1]
+    return compiling, seconds - compiling, result
+
+
 def peak_gigabytes() -> float:
     """Returns this process's peak resident memory."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -9,6 +9,7 @@ from tests.helpers import refit, slow, slow_in_float64, support
 from vista_jax.inference import compilation
 from vista_jax.inference.settings import Settings
 from vista_jax.models.design import Dense
+from vista_jax.models.gravity.problem import Gravity
 
 cpu_only = pytest.mark.skipif(jax.default_backend() != "cpu", reason="The options are for CPUs.")
 
@@ -75,7 +76,7 @@ def test_the_designs_products_are_kept_from_the_library_that_is_slow_at_them(fam
     """A value that XLA stopped accepting would be left out without a word."""
     monkeypatch.delenv("XLA_FLAGS", raising=False)
     problem = vj.glm(*simulate(0, family)[:2], family)
-    options = compilation._options([], design_products=problem.design_products)
+    options = compilation._options([], library=problem.cpu_library)
 
     @jax.jit
     def gradient(design, residual):
@@ -85,6 +86,18 @@ def test_the_designs_products_are_kept_from_the_library_that_is_slow_at_them(fam
     if "ynn_fusion" not in lowered.compile().as_text():
         pytest.skip("This XLA does its own products.")
     assert "ynn_fusion" not in lowered.compile(dict(options)).as_text()
+
+
+@cpu_only
+def test_gravitys_sums_are_kept_from_that_library_quietly(monkeypatch, capfd):
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
+    options = compilation._options([], library=Gravity.cpu_library)
+    lowered = jax.jit(lambda x: x.sum(axis=(0, 2))).lower(jnp.ones((48, 27, 44)))
+    if "ynn_fusion" not in lowered.compile().as_text():
+        pytest.skip("This XLA does its own sums.")
+    capfd.readouterr()
+    assert "ynn_fusion" not in lowered.compile(dict(options)).as_text()
+    assert not capfd.readouterr().err
 
 
 @slow

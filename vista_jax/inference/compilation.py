@@ -23,9 +23,14 @@ _KEPT_PROGRAMS = 16
 # A program is hundreds of small kernels. With fewer LLVM passes they compile a little sooner, and
 # run as fast.
 _CPU_OPTIONS = {"xla_backend_optimization_level": 1}
-# XLA hands large products and sums to the YNNPACK library. On many rows, the product in the
-# gradient of `X @ coef` is ten or more times slower there. This leaves it the sums alone.
-_DESIGN_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE"}
+# XLA hands large products and sums to the YNNPACK library, and a problem may limit that. The option
+# has no quiet value for none, so "nothing" leaves it convolutions, which those problems lack.
+_LIBRARY_OPTION = "xla_cpu_experimental_ynn_fusion_type"
+_LIBRARY_OPTIONS: dict[str, dict[str, Any]] = {
+    "everything": {},
+    "sums": {_LIBRARY_OPTION: "LIBRARY_FUSION_TYPE_REDUCE"},
+    "nothing": {_LIBRARY_OPTION: "LIBRARY_FUSION_TYPE_INDIVIDUAL_CONVOLUTION"},
+}
 
 
 @functools.cache
@@ -38,7 +43,7 @@ def _accepted(name: str, value: Any) -> bool:
     return True
 
 
-def _options(leaves: list[Any], *, design_products: bool = False) -> _Named:
+def _options(leaves: list[Any], *, library: str = "everything") -> _Named:
     """Returns the options that the user leaves open. Only an outermost `jit` may have any."""
     # Inside a caller's `jit`, even a transfer of a constant is traced.
     if jax.default_backend() != "cpu" or not is_concrete(leaves, jax.device_put(0)):
@@ -46,7 +51,7 @@ def _options(leaves: list[Any], *, design_products: bool = False) -> _Named:
     chosen = {flag.partition("=")[0] for flag in os.environ.get("XLA_FLAGS", "").split()}
     if jax.config.values.get("jax_disable_most_optimizations"):
         chosen.add("--xla_backend_optimization_level")
-    wanted = _CPU_OPTIONS | (_DESIGN_OPTIONS if design_products else {})
+    wanted = _CPU_OPTIONS | _LIBRARY_OPTIONS[library]
     return tuple(
         (name, value)
         for name, value in wanted.items()
@@ -96,7 +101,7 @@ def program(*static: str) -> Callable[[Program], Program]:
             leaves, structure = jax.tree.flatten((problem, settings, arguments))
             shapes = tuple((jnp.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
             in_turn = not is_concrete(leaves) and _batches_in_turn(problem)
-            options = _options(leaves, design_products=problem.design_products)
+            options = _options(leaves, library=problem.cpu_library)
             precision = precision_for(leaves)
             compiled = _compiled(function, fixed, options, precision, in_turn, (structure, shapes))
             return compiled(problem, settings, arguments)

@@ -94,8 +94,8 @@ class Problem:
     self_contained: ClassVar[bool] = False
     # Whether a site with a marginal is estimated by its median, and not by the stationary point.
     estimates_by_marginals: ClassVar[bool] = True
-    # Whether its work is mostly products of a vector with a design matrix stored by columns.
-    design_products: ClassVar[bool] = False
+    # What XLA may hand to its CPU library: "everything", "sums" or "nothing".
+    cpu_library: ClassVar[str] = "everything"
 
     @property
     def sites(self) -> tuple[Site, ...]:

@@ -84,7 +84,8 @@ class GLM(Problem):
     output: GLMPredictor
     self_contained = True
     estimates_by_marginals = False
-    design_products = True
+    # On many rows, the library is ten or more times slower at the gradient of `X @ coef`.
+    cpu_library = "sums"
 
     @property
     def family(self) -> Family:

@@ -62,6 +62,8 @@ class Gravity(Problem):
     structures: dict[str, Graph | Chain]
     priors: Params
     self_contained = True
+    # The library's sums over the grid are no faster, and add gigabytes along a path.
+    cpu_library = "nothing"
 
     @property
     def family(self) -> Family:
