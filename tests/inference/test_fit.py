@@ -12,7 +12,7 @@ import vista_jax as vj
 from benchmarks.designs import FAMILIES, SIGNALS, respond, simulate
 from benchmarks.scoring import Answer, score
 from benchmarks.subsets import shortfall
-from tests.helpers import refit, slow, slow_in_float64, support
+from tests.helpers import refit, slow, support
 from vista_jax.models.loss import LossProblem
 from vista_jax.models.sites import pytree
 
@@ -51,7 +51,7 @@ def test_the_search_does_not_repeat_a_step_whose_tau_never_settles():
     assert fit.iterations < 1000
 
 
-@slow_in_float64
+@slow
 def test_the_search_usually_finds_the_best_subset_of_collinear_columns(dtype):
     """Drops and adds alone find it in 87 of these; exchanges are needed for more."""
     gaps = np.array([shortfall(seed) for seed in range(100)])

@@ -10,7 +10,7 @@ from statsmodels.tools.numdiff import approx_hess
 import vista_jax as vj
 from benchmarks import peers
 from benchmarks.designs import simulate
-from tests.helpers import slow, slow_in_float64, support
+from tests.helpers import slow, support
 
 
 def with_outlier(size):
@@ -41,8 +41,8 @@ def by_numpyro(X, y):
 
 
 @pytest.mark.filterwarnings("ignore:The fit keeps terms")
-@pytest.mark.parametrize("build", [by_glm, pytest.param(by_numpyro, marks=slow)])
-@slow_in_float64
+@pytest.mark.parametrize("build", [by_glm, by_numpyro])
+@slow
 def test_a_zero_that_widens_over_an_outlier_leaves_the_real_terms_intervals(build, dtype):
     reached = 0
     for size in np.geomspace(10, 200, 25):

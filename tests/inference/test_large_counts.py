@@ -110,7 +110,7 @@ def test_damped_rows_do_not_collapse_a_variance_under_map():
         assert_allclose(fit.params["spread"], effects.std(), rtol=0.25)
 
 
-@slow_in_float64
+@slow
 def test_counts_of_tens_of_millions_converge_although_the_widths_cancel(dtype):
     sets = (simulate(seed, "poisson") for seed in range(150))
     large = [data for data in sets if 1e7 < data.y.max() < 1e8]

@@ -86,7 +86,7 @@ def test_a_model_of_ones_own_is_checked_in_every_sparse_site(dtype):
     assert names == ["second[1, 4]"]
 
 
-@slow_in_float64
+@slow
 def test_chance_in_the_draws_adds_no_term(dtype):
     """On these data the default draws let in a term that other keys, or more draws, do not."""
     for seed in (6_000_133, 6_000_735, 6_001_280):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import vista_jax as vj
 from benchmarks.designs import respond
-from tests.helpers import slow, support
+from tests.helpers import slow, slow_in_float64, support
 from vista_jax.inference.levels import resting_group_log_scales
 from vista_jax.penalty.groups import Groups
 
@@ -45,6 +45,7 @@ def test_a_group_too_large_for_the_working_set_reports_the_support_limit(dtype):
 
 
 @pytest.mark.parametrize("tau", [3.0, 30.0, 300.0])
+@slow_in_float64
 def test_the_widths_of_a_zero_group_rest_at_the_minimum_of_the_objective(tau, dtype):
     curvature = np.array([-0.5, 20.0, 100.0, 400.0])
 

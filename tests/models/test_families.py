@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import vista_jax as vj
 from benchmarks.designs import respond, simulate
-from tests.helpers import slow, slow_in_float64, support
+from tests.helpers import slow, support
 from vista_jax.inference.draws import stratified_draws
 from vista_jax.models import counts
 from vista_jax.models.families import FAMILIES
@@ -138,8 +138,8 @@ def test_a_scale_that_collapses_at_a_given_tau_is_reported(family, shape, dtype)
     assert collapses >= 3
 
 
-@pytest.mark.parametrize("family", ["student_t", pytest.param("cauchy", marks=slow)])
-@slow_in_float64
+@pytest.mark.parametrize("family", ["student_t", "cauchy"])
+@slow
 def test_a_scale_that_collapses_onto_tied_responses_is_reported(family, dtype):
     rng = np.random.default_rng(0)
     X = np.c_[np.arange(250) % 2, rng.normal(size=(250, 9))]

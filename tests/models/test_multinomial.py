@@ -125,6 +125,7 @@ def test_many_classes_match_statsmodels_by_the_rule_and_by_draws(classes):
     assert_matches_statsmodels(X, y, real=[0, 2])
 
 
+@slow
 def test_an_offset_cancels_in_the_fit_as_it_does_in_predictions():
     X, y = three_classes()
     offset = 2 + X[:, 3]

@@ -10,7 +10,7 @@ from scipy.special import expit, logsumexp
 import vista_jax as vj
 from benchmarks import peers
 from benchmarks.designs import simulate
-from tests.helpers import slow, support
+from tests.helpers import slow, slow_in_float64, support
 
 NB, ZIP, ZINB = "negative_binomial", "zero_inflated_poisson", "zero_inflated_negative_binomial"
 
@@ -47,6 +47,7 @@ def exact_ends(X, y, family):
 @pytest.mark.parametrize(
     "family", [NB, pytest.param(ZIP, marks=slow), pytest.param(ZINB, marks=slow)]
 )
+@slow_in_float64
 def test_the_ends_match_the_exact_posterior_near_zero_and_away_from_it(family, dtype):
     dispersions = [0, 0.1, 0.5] if family != ZIP else [0]
     for dispersion in dispersions:

@@ -106,6 +106,7 @@ def test_a_split_away_from_the_origin_needs_an_intercept():
     assert not vj.glm(X, y, "bernoulli", intercept=False).joint_cautions(params)
 
 
+@slow
 def test_one_class_of_several_can_be_separated():
     y = np.where(SPLIT, 2, np.arange(250) % 2)
     problem = vj.glm(X, y, "multinomial")
