@@ -47,20 +47,17 @@ def lasso(X: np.ndarray, y: np.ndarray) -> LassoCV | LassoLarsCV:
 
 def logistic_lasso(X: np.ndarray, y: np.ndarray) -> LogisticRegressionCV:
     """Weak penalties are slow, so the grid is lengthened only where it ends too soon."""
-    for grid in np.logspace(-2.5, 2, 28), np.logspace(-2.5, 5, 46):
-        # liblinear penalises the intercept, by less the larger its scaling.
+    for grid in np.logspace(2.5, -2, 28), np.logspace(2.5, -5, 46):
         fit = LogisticRegressionCV(
-            Cs=grid,
+            alphas=grid,
             l1_ratios=[1],
             cv=PEER_FOLDS,
             scoring="neg_log_loss",
-            solver="liblinear",
-            intercept_scaling=10,
+            solver="auto",
+            tol=1e-6,  # The default leaves a few variables too many.
             max_iter=1000,
-            random_state=0,
-            use_legacy_attributes=False,
         ).fit(X, y)
-        if grid[-1] > fit.C_:
+        if fit.alpha_ > grid[-1]:
             break
     return fit
 
