@@ -31,7 +31,7 @@ demo: $(VENV)/.has-examples
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(BIN)/mypy --num-workers 2
 
 docs: $(VENV)/.has-docs
 	$(BIN)/mkdocs build --strict

@@ -83,7 +83,9 @@ def separating_columns(
     A row fits better as its predictor moves towards its class, and a positive count must stay put.
     """
     rows = np.column_stack([X, np.ones((len(X), int(intercept)))])
-    size = np.abs(_direction(np.vstack([rows[positive], -(rows if counts else rows[~positive])])))
+    negated = -(rows if counts else rows[~positive])
+    signed = np.vstack([rows[positive], negated])
+    size = np.abs(_direction(signed))
     return size[: X.shape[1]] > _NEGLIGIBLE * size.max()
 
 
