@@ -1,6 +1,7 @@
 """Groups in a working set. A capacity of 20 makes one of 76 columns."""
 
 import chex
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -56,10 +57,9 @@ def test_the_widths_of_a_zero_group_rest_at_the_minimum_of_the_objective(tau, dt
 
     expected = scipy.optimize.minimize(objective, np.full(5, -3.0), tol=1e-10).x[:-1]
     groups, logs = Groups(jnp.zeros(4, int)), jnp.zeros(4, dtype)
+    step = jax.jit(resting_group_log_scales)
     for _ in range(60):
-        logs = resting_group_log_scales(
-            groups, jnp.full(4, tau, dtype), jnp.asarray(curvature, dtype), logs, None
-        )
+        logs = step(groups, jnp.full(4, tau, dtype), jnp.asarray(curvature, dtype), logs, None)
     assert_allclose(logs, expected, atol=1e-4)
 
 

@@ -63,7 +63,8 @@ def test_the_ends_match_the_exact_posterior_near_zero_and_away_from_it(family, d
                     assert_allclose(ends, exact[name], atol=0.15 * np.ptp(exact[name]), rtol=0)
 
 
-def test_draws_follow_the_marginal_and_the_estimate_stays_the_stationary_point():
+@slow_in_float64
+def test_draws_follow_the_marginal_and_the_estimate_stays_the_stationary_point(dtype):
     fit = vj.fit(vj.glm(*counts(0), NB))
     draws = fit.sample(jax.random.key(0), 20_000)["dispersion"]
     assert_allclose(np.quantile(draws, [0.025, 0.975]), fit.interval()["dispersion"], rtol=0.1)

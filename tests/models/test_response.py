@@ -11,7 +11,7 @@ from scipy import optimize, stats
 
 import vista_jax as vj
 from benchmarks.designs import simulate
-from tests.helpers import refit, slow, support
+from tests.helpers import refit, slow, slow_in_float64, support
 
 
 def spoiled(y, size):
@@ -87,6 +87,7 @@ def test_a_log_offset_is_trusted_however_wide_if_the_counts_follow_it():
         vj.glm(X, rng.poisson(np.exp(offset + 5 * X[:, 0] - 8)), "poisson", offset=offset)
 
 
+@slow_in_float64
 def test_the_offset_of_a_row_without_weight_does_not_matter(dtype):
     X, y, _ = simulate(0, "poisson")
     offset, weights = np.append(9999.0, np.zeros(249)), np.append(0, np.ones(249))
